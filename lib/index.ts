@@ -2,7 +2,7 @@ import type { FastifyPluginAsync } from 'fastify'
 import fastifyPlugin from 'fastify-plugin'
 import '../types/fastify.js'
 import type { WsAuthOptions } from '../types/options.js'
-import { watchNewApps } from './handshake/routes/route-watch.js'
+import { watchNewApps } from './core/handshake/routes/route-watch.js'
 import { wsAuth } from './plugin.js'
 
 watchNewApps()
@@ -12,7 +12,7 @@ const plugin: FastifyPluginAsync<WsAuthOptions> = fastifyPlugin(wsAuth, { name: 
 
 export default plugin
 export { ANY } from '../types/tenants.js'
-export { memoryBroker } from './broker/memory.js'
+export { memoryBroker } from './brokers/memory.js'
 export { errors } from './support/errors.js'
 export { CloseCode } from './protocol/close-codes.js'
 

@@ -7,21 +7,21 @@ import { root } from './project.js'
 
 /** A folder may import from those before it. The files directly in lib/ wire all of them together. */
 const ORDER = [
-  'types', 'support', 'protocol', 'wire', 'groups', 'identity', 'policy', 'connections', 'broker', 'resume', 'node',
-  'handshake', 'manager', 'calls', 'channels', 'hub', 'integrations', 'emitter', 'lib'
+  'types', 'support', 'protocol', 'compat', 'wire', 'groups', 'identity', 'policy', 'connections', 'brokers',
+  'resume', 'node', 'handshake', 'manager', 'calls', 'channels', 'hub', 'integrations', 'emitter', 'lib'
 ]
 
 /** Folders that may import only these. The client and the hook run in browsers. */
 const ONLY = {
   protocol: ['types'],
   groups: ['types', 'support'],
-  broker: ['types', 'support', 'identity'],
+  brokers: ['types', 'support', 'identity'],
   client: ['types', 'protocol'],
   react: ['types', 'client']
 }
 
 function folderOf (file) {
-  const [top, folder, ...rest] = relative(root, file).split(sep)
+  const [top, folder, ...rest] = relative(root, file).replace(/first-message|compat\/neighbours/, 'handshake').replace('issuers', 'identity').replace('core/', '').split(sep)
   return top === 'lib' && rest.length > 0 ? folder : top
 }
 

@@ -2,7 +2,7 @@ import { deepStrictEqual, equal, ok } from 'node:assert'
 import fc from 'fast-check'
 import Fastify from 'fastify'
 import wsAuth from 'fastify-ws-auth'
-import { redactUrl } from '../../dist/lib/handshake/query-secrets.js'
+import { redactUrl } from '../../dist/lib/core/handshake/query-secrets.js'
 import { secret, sign } from '../../test/helpers/app.js'
 import { damage, damaged, soup } from './inputs.js'
 

@@ -1,4 +1,4 @@
-import type { Gatekeeper } from '../policy/gatekeeper.js'
+import type { Gatekeeper } from '../core/policy/gatekeeper.js'
 import { errors } from '../support/errors.js'
 import { andThen, type Eventually, isPending } from '../support/eventually.js'
 import { handled } from '../support/failure.js'

@@ -2,7 +2,7 @@ import type { FastifyRequest } from 'fastify'
 import type { Call } from '../../types/calls.js'
 import type { Connection } from '../../types/connections.js'
 import type { Identity } from '../../types/identity.js'
-import type { Principal } from '../connections/principal.js'
+import type { Principal } from '../core/connections/principal.js'
 import { containListeners } from '../support/signal.js'
 import { logThrown, toReadable } from '../support/thrown.js'
 

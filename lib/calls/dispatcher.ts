@@ -1,4 +1,4 @@
-import type { Gatekeeper } from '../policy/gatekeeper.js'
+import type { Gatekeeper } from '../core/policy/gatekeeper.js'
 import { CloseCode } from '../protocol/close-codes.js'
 import { errors } from '../support/errors.js'
 import { Call, type CallOwner } from './call.js'

@@ -1,4 +1,4 @@
-import type { LiveConnection } from '../connections/connection.js'
+import type { LiveConnection } from '../core/connections/connection.js'
 import { CloseCode } from '../protocol/close-codes.js'
 import type { CallPeer } from './peer.js'
 

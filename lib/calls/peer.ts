@@ -1,5 +1,5 @@
 import type { FastifyBaseLogger } from 'fastify'
-import type { LiveConnection } from '../connections/connection.js'
+import type { LiveConnection } from '../core/connections/connection.js'
 import type { Problem } from './call-error.js'
 import type { CallContext, Cancellation } from './context.js'
 import type { Method } from './methods.js'

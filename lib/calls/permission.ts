@@ -1,6 +1,6 @@
-import type { Subject } from '../connections/subject.js'
-import { type Gatekeeper, toRefusal } from '../policy/gatekeeper.js'
-import type { Rule } from '../policy/rule.js'
+import type { Subject } from '../core/connections/subject.js'
+import { type Gatekeeper, toRefusal } from '../core/policy/gatekeeper.js'
+import type { Rule } from '../core/policy/rule.js'
 import { withDeadline } from '../support/deadline.js'
 import { isPending } from '../support/eventually.js'
 

@@ -2,7 +2,7 @@ import type { FastifyInstance, FastifySchemaCompiler } from 'fastify'
 import { errors } from '../support/errors.js'
 import { andThen, type Eventually, isPending } from '../support/eventually.js'
 import { expectOption, isRecord } from '../support/expect.js'
-import { buildValidatorCompiler } from '../support/fastify-internals.js'
+import { buildValidatorCompiler } from '../compat/fastify.js'
 import { validatorOfZod } from './zod.js'
 
 /** Checks `values[position]`, which a validator may replace. Gives what is wrong with it, if anything. */

@@ -1,6 +1,6 @@
 import type { FastifyBaseLogger } from 'fastify'
 import { CallError, describeRefusal, describeThrow, type Problem } from '../calls/call-error.js'
-import { checkThrew } from '../policy/gatekeeper.js'
+import { checkThrew } from '../core/policy/gatekeeper.js'
 import { errors } from '../support/errors.js'
 import type { Failure } from '../support/failure.js'
 import { toReadable } from '../support/thrown.js'

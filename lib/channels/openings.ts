@@ -1,7 +1,7 @@
 import { Cancellation } from '../calls/context.js'
-import type { Holding } from '../connections/memberships.js'
-import type { Parcel } from '../connections/parcel.js'
-import type { Selector } from '../groups/selector.js'
+import type { Holding } from '../core/connections/memberships.js'
+import type { Parcel } from '../core/connections/parcel.js'
+import type { Selector } from '../core/groups/selector.js'
 
 export interface Held {
   readonly parcel: Parcel

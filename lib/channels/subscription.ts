@@ -1,8 +1,8 @@
 import type { FastifyBaseLogger } from 'fastify'
-import type { LiveConnection } from '../connections/connection.js'
-import type { Guard } from '../connections/memberships.js'
-import { channelNameOf } from '../groups/channel-key.js'
-import type { Rule } from '../policy/rule.js'
+import type { LiveConnection } from '../core/connections/connection.js'
+import type { Guard } from '../core/connections/memberships.js'
+import { channelNameOf } from '../core/groups/channel-key.js'
+import type { Rule } from '../core/policy/rule.js'
 import type { Declaration } from './declaration.js'
 
 /** One connection in one channel. */

@@ -1,8 +1,8 @@
 import { format } from 'node:util'
 import type { Broker, BrokerSender } from '../../types/broker.js'
 import type { EmitterOptions } from '../../types/emitter.js'
-import { BUILT_IN_KEYS, Targeting } from '../groups/targeting.js'
-import { groupKeysOf } from '../identity/claim-map.js'
+import { BUILT_IN_KEYS, Targeting } from '../core/groups/targeting.js'
+import { groupKeysOf } from '../core/identity/claim-map.js'
 import { expectKeys, expectOption, isListOf, isName, isRecord } from '../support/expect.js'
 
 type Log = BrokerSender['log']

@@ -1,7 +1,7 @@
 import { createHash, randomBytes } from 'node:crypto'
 import type { FastifyRequest } from 'fastify'
 import type { BrokerLink } from '../../types/broker.js'
-import { grantOf } from '../identity/credential.js'
+import { grantOf } from '../core/identity/credential.js'
 import { ExpiringMap } from '../support/expiring-map.js'
 import { networkOf } from '../support/network.js'
 

@@ -1,6 +1,6 @@
 import type { HubCall, HubClient } from '../../types/hub.js'
 import { CallContext, type Cancellation } from '../calls/context.js'
-import type { Principal } from '../connections/principal.js'
+import type { Principal } from '../core/connections/principal.js'
 
 interface Peer {
   readonly principal: Principal

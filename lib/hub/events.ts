@@ -3,7 +3,7 @@
 import type { HubJson } from '../../types/hub.js'
 import { errors } from '../support/errors.js'
 import { expectArgument, isName } from '../support/expect.js'
-import type { Message } from '../wire/message.js'
+import type { Message } from '../core/wire/message.js'
 import { MessageType } from './messages.js'
 import type { HubRecord } from './records.js'
 import { fromTyped, toTyped } from './values.js'

@@ -1,7 +1,7 @@
 import '../../types/fastify.js'
 import type { AnyApp } from '../../types/any-app.js'
 import type { Hub, HubContract, HubOptions, UntypedContract } from '../../types/hub.js'
-import { coreToGuard } from '../manager/core.js'
+import { coreToGuard } from '../core/manager/core.js'
 import { hubAt } from './audience.js'
 import { declareEndpoints } from './endpoints.js'
 import { HubHost } from './host.js'

@@ -1,5 +1,5 @@
 import { setImmediate as nextTurn } from 'node:timers/promises'
-import type { LiveConnection } from '../connections/connection.js'
+import type { LiveConnection } from '../core/connections/connection.js'
 import { CloseCode } from '../protocol/close-codes.js'
 import type { HubProtocol } from './protocol.js'
 import type { HubRecord, Reader, RecordSink } from './records.js'

@@ -1,5 +1,5 @@
 import type { HubJson } from '../../types/hub.js'
-import { Message } from '../wire/message.js'
+import { Message } from '../core/wire/message.js'
 import { invocationRecord, readEvent, toJson } from './events.js'
 import { MessageType, toRecord } from './messages.js'
 import type { HubProtocol } from './protocol.js'

@@ -1,4 +1,4 @@
-import type { Message } from '../wire/message.js'
+import type { Message } from '../core/wire/message.js'
 import type { HubRecord, Reader, RecordSink } from './records.js'
 
 /** One of SignalR's encodings, as one hub speaks it. Whatever writes a value throws if it cannot be encoded. */

@@ -1,5 +1,5 @@
 import type { FastifyInstance } from 'fastify'
-import { beforeRoutingUpgrade } from '../support/fastify-internals.js'
+import { beforeRoutingUpgrade } from '../compat/fastify.js'
 
 /**
  * A client negotiates at the same URL for `/chat` and `/chat/`, so its upgrade has to work at both. The URL is changed

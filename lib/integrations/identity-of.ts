@@ -3,8 +3,8 @@ import type { Http2ServerRequest } from 'node:http2'
 import type { FastifyRequest } from 'fastify'
 import type { AnyRequest } from '../../types/any-app.js'
 import type { Identity } from '../../types/identity.js'
-import { adoptedBy, handshakeOf } from '../handshake/handshake.js'
-import { grantOf } from '../identity/credential.js'
+import { adoptedBy, handshakeOf } from '../core/handshake/handshake.js'
+import { grantOf } from '../core/identity/credential.js'
 import { expectArgument, isRecord } from '../support/expect.js'
 
 /**

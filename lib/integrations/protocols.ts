@@ -1,6 +1,6 @@
 import type { Protocol } from '../../types/options.js'
-import { kRepeatsRequests } from '../connections/route.js'
-import { kPrecedesToken, kShortestRefusal, type PrecedesToken } from '../handshake/first-message/protocol.js'
+import { kRepeatsRequests } from '../core/connections/route.js'
+import { kPrecedesToken, kShortestRefusal, type PrecedesToken } from '../first-message/protocol.js'
 import { CloseCode } from '../protocol/close-codes.js'
 import { unwrapToken } from '../protocol/unwrap-token.js'
 import { isRecord } from '../support/expect.js'

@@ -1,6 +1,6 @@
 import type { PastEvent, Revocation } from '../../types/broker.js'
-import { readSelector, type Selector } from '../groups/selector.js'
-import { subjectOf } from '../identity/revocations.js'
+import { readSelector, type Selector } from '../core/groups/selector.js'
+import { subjectOf } from '../core/identity/revocations.js'
 import { CloseCode } from '../protocol/close-codes.js'
 import { isListOf, isName, isRecord } from '../support/expect.js'
 import { tokenKey, tokenKeyIn } from './audience.js'

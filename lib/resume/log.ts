@@ -1,4 +1,4 @@
-import type { Selector } from '../groups/selector.js'
+import type { Selector } from '../core/groups/selector.js'
 import { EVERYONE, keyOf } from './audience.js'
 import { covers, type Origin, type Position } from './position.js'
 import { Queue } from './queue.js'

@@ -1,4 +1,4 @@
-import { Message } from '../wire/message.js'
+import { Message } from '../core/wire/message.js'
 
 /** A message's frame, in a block that it may share with its neighbours. */
 export interface Stored {

@@ -1,5 +1,5 @@
-import type { LiveConnection } from '../connections/connection.js'
-import { CHANNEL_KEY } from '../groups/channel-key.js'
+import type { LiveConnection } from '../core/connections/connection.js'
+import { CHANNEL_KEY } from '../core/groups/channel-key.js'
 import type { Allowance } from './allowance.js'
 import { Audience, keyOf } from './audience.js'
 import type { Claim } from './checkpoint.js'

@@ -1,4 +1,4 @@
-import type { LiveConnection } from '../connections/connection.js'
+import type { LiveConnection } from '../core/connections/connection.js'
 import type { Allowance } from './allowance.js'
 import { Audience, byRoomKey, cutKey, keyOf, tokenKeyIn } from './audience.js'
 import type { Claim } from './checkpoint.js'

@@ -1,7 +1,7 @@
 import { once } from 'node:events'
 import fc from 'fast-check'
 import t from 'tap'
-import { ExpiryQueue } from '../../dist/lib/connections/expiry-queue.js'
+import { ExpiryQueue } from '../../dist/lib/core/connections/expiry-queue.js'
 import { nowInSeconds, requestOf, secret, startApp } from '../helpers/app.js'
 import { fakeClock } from '../helpers/clock.js'
 

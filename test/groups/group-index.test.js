@@ -1,6 +1,6 @@
 import fc from 'fast-check'
 import t from 'tap'
-import { GroupIndex } from '../../dist/lib/groups/group-index.js'
+import { GroupIndex } from '../../dist/lib/core/groups/group-index.js'
 import { sign, startApp } from '../helpers/app.js'
 
 // More values than the index counts as few, so that both of its ways to test a clause run.

@@ -4,7 +4,7 @@ import { once } from 'node:events'
 import { createServer } from 'node:http'
 import { promisify } from 'node:util'
 import { CompactSign, decodeJwt } from 'jose'
-import { createIssuers } from '../../dist/lib/identity/issuers/index.js'
+import { createIssuers } from '../../dist/lib/issuers/index.js'
 
 export const audience = 'https://api.example.com'
 
@@ -95,7 +95,7 @@ export function holdClock (t) {
 /** Verifies a loopback issuer's token in a process that never calls `close`. It prints the token's end, or the error's code. */
 export function verifyInChild (token, env = {}) {
   const script = `
-    import { createIssuers } from ${JSON.stringify(new URL('../../dist/lib/identity/issuers/index.js', import.meta.url))}
+    import { createIssuers } from ${JSON.stringify(new URL('../../dist/lib/issuers/index.js', import.meta.url))}
     const payload = ${JSON.stringify(decodeJwt(token))}
     const { byName } = createIssuers([{ issuer: payload.iss, audience: false, fetchTimeout: 600000 }], console)
     process.stdout.write(await byName.get(payload.iss).verify(${JSON.stringify(token)}, payload).then(({ expiresAt }) => String(expiresAt), (error) => error.code))`

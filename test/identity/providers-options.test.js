@@ -1,7 +1,7 @@
 // Entries are only looked at here: no token is verified, so nothing is fetched.
 import * as providers from 'fastify-ws-auth/providers'
 import t from 'tap'
-import { readSettings } from '../../dist/lib/identity/issuers/settings.js'
+import { readSettings } from '../../dist/lib/issuers/settings.js'
 import { API, PARTNER, presetOptions, TENANT } from '../helpers/oidc-presets.js'
 
 const code = 'FST_WS_AUTH_INVALID_OPTION'

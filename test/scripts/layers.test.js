@@ -11,13 +11,13 @@ async function broken (filePath, specifier) {
 }
 
 t.test('the linter holds the direction of imports', async (t) => {
-  t.strictSame(await broken('lib/wire/new.ts', '../support/errors.js'), [])
-  t.strictSame(await broken('lib/wire/new.ts', '../identity/credential.js'), ['layers/direction'])
-  t.strictSame(await broken('lib/groups/new.ts', '../wire/message.js'), ['layers/direction'])
+  t.strictSame(await broken('lib/core/wire/new.ts', '../../support/errors.js'), [])
+  t.strictSame(await broken('lib/core/wire/new.ts', '../identity/credential.js'), ['layers/direction'])
+  t.strictSame(await broken('lib/core/groups/new.ts', '../wire/message.js'), ['layers/direction'])
   t.strictSame(await broken('lib/client/new.ts', '../support/errors.js'), ['layers/direction'])
   t.strictSame(await broken('lib/unlisted/new.ts', '../support/errors.js'), ['layers/direction'])
 })
 
 t.test('the linter finds a circle of types', async (t) => {
-  t.strictSame(await broken('lib/connections/subject.ts', './connection.js'), ['layers/no-circle'])
+  t.strictSame(await broken('lib/core/connections/subject.ts', './connection.js'), ['layers/no-circle'])
 })

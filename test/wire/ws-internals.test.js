@@ -1,6 +1,6 @@
-// A failure here means that Node has changed something that lib/wire/ws-internals.ts leans on.
+// A failure here means that Node has changed something that lib/compat/ws.ts leans on.
 import t from 'tap'
-import * as internals from '../../dist/lib/wire/ws-internals.js'
+import * as internals from '../../dist/lib/compat/ws.js'
 import { startApp } from '../helpers/app.js'
 
 async function openPlain (t) {

@@ -1,9 +1,9 @@
 import { randomUUID } from 'node:crypto'
 import type { Revocation } from '../../../types/broker.js'
-import type { Cluster } from '../../node/cluster.js'
+import type { Cluster } from '../../core/node/cluster.js'
 import {
   askForReports, type Expulsion, EXPULSIONS_SELECTOR, isExpulsion, isReport, NOTE_SELECTOR, type Report
-} from '../../node/presence-exchange.js'
+} from '../../core/node/presence-exchange.js'
 import { expectArgument, isListOf } from '../../support/expect.js'
 import { digest, GRACE, isOfTenant, type Room } from './room.js'
 

@@ -1,9 +1,9 @@
 import { hash } from 'node:crypto'
-import { channelNameOf, toChannelId } from '../../groups/channel-key.js'
-import type { Entry } from '../../node/presence-exchange.js'
+import { channelNameOf, toChannelId } from '../../core/groups/channel-key.js'
+import type { Entry } from '../../core/node/presence-exchange.js'
 import type { PresenceUpdate, WireMember } from '../../protocol/channels.js'
 import { envelopeHead } from '../../protocol/envelope.js'
-import { Message } from '../../wire/message.js'
+import { Message } from '../../core/wire/message.js'
 import type { Subscription } from '../subscription.js'
 import { Roster } from './roster.js'
 

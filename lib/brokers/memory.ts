@@ -1,0 +1,96 @@
+import type { Broker, BrokerNode, BrokerValue, Delivery, PastEvent, Place, Revocation, SenderLink } from '../../types/broker.js'
+import { Revocations } from '../core/identity/revocations.js'
+import { errors } from '../support/errors.js'
+import { ExpiringMap } from '../support/expiring-map.js'
+import { MemoryOrder } from './memory-order.js'
+
+const MAX_TICKET_BYTES = 64 * 1024 * 1024
+
+/** What a ticket costs beyond its value: the key and the map's entry. */
+const TICKET_OVERHEAD = 256
+
+class TicketStore {
+  readonly #tickets = new ExpiringMap<{ until: number, value: string }>(({ value }) => { this.#bytes -= costOf(value) })
+  #bytes = 0
+  #sweptAt = 0
+
+  put (key: string, value: string, ttl: number): void {
+    const now = Date.now()
+    const fits = (): boolean => this.#bytes + costOf(value) <= MAX_TICKET_BYTES
+    // A sweep visits every ticket, so a full store does not get one for each caller.
+    if (!fits() && Math.abs(now - this.#sweptAt) >= 1000) {
+      this.#sweptAt = now
+      this.#tickets.sweep()
+    }
+    if (!fits()) throw new errors.FST_WS_AUTH_SERVER_FULL('of 64 MiB of unused tickets')
+    this.#bytes += costOf(value)
+    this.#tickets.set(key, { until: now + ttl, value })
+  }
+
+  take (key: string): string | undefined {
+    const ticket = this.#tickets.get(key)
+    this.#tickets.delete(key)
+    return ticket?.value
+  }
+}
+
+const costOf = (value: string): number => value.length + TICKET_OVERHEAD
+
+/** With `keepsHistory`, a node that joins later can resume the clients of earlier ones. */
+export function createMemoryBroker (keepsHistory: boolean): Broker {
+  const nodes = new Set<BrokerNode>()
+  const revocations = new Revocations()
+  const tickets = new TicketStore()
+  let order: MemoryOrder | undefined
+
+  function linkFrom (sender: Pick<BrokerNode, 'id' | 'history'>): SenderLink & { lastNumber: number } {
+    const others = (): BrokerNode[] => [...nodes].filter((node) => node !== sender)
+    const inOrder = (event: PastEvent, act: (place?: Place) => void): void => order === undefined ? act() : order.add(sender, ++link.lastNumber, event, act)
+    /** For what is no message: the nodes note it before they act on it. */
+    const noted = <Result>(event: PastEvent, act: (node: BrokerNode) => Result): Promise<Array<Awaited<Result>>> => new Promise((resolve) => {
+      inOrder(event, (place) => resolve(Promise.all(others().map((node) => {
+        if (place !== undefined) node.history?.record(place, event)
+        return act(node)
+      }))))
+    })
+    const handOver = (delivery: Delivery, place?: Place): void => {
+      for (const node of nodes) if (node !== sender) node.deliver(delivery, place)
+    }
+    const send = (delivery: Delivery): void => order === undefined ? handOver(delivery) : inOrder({ delivery }, (place) => handOver(delivery, place))
+    const link = {
+      lastNumber: 0,
+      send,
+      publish: async (delivery: Delivery) => send(delivery),
+      ask: (command: BrokerValue) => noted({ command }, (node) => node.answer(command)),
+      async revoke (revocation: Revocation) {
+        revocations.add(revocation)
+        await noted({ revocation }, (node) => node.revoke(revocation))
+      },
+      close: async () => { nodes.delete(sender as BrokerNode) }
+    }
+    return link
+  }
+
+  return {
+    storesTenants: true,
+
+    connect (self) {
+      nodes.add(self)
+      for (const revocation of revocations) self.revoke(revocation)
+      if (self.history !== undefined) (order ??= new MemoryOrder(keepsHistory ? self.history : undefined)).introduce(self.history)
+      return Object.assign(linkFrom(self), {
+        trusted: true,
+        putTicket: async (key: string, value: string, ttl: number) => tickets.put(key, value, ttl),
+        takeTicket: async (key: string) => tickets.take(key),
+        stats: () => ({})
+      })
+    },
+
+    connectSender: linkFrom
+  }
+}
+
+/** The default broker. Apps in one process that are given the same one behave as nodes of one cluster. */
+export function memoryBroker (): Broker {
+  return createMemoryBroker(true)
+}

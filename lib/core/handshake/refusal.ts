@@ -1,0 +1,83 @@
+import type { FastifyReply, FastifyRequest } from 'fastify'
+import { closeCodeFor, closeReasonFor } from '../connections/close-code.js'
+import { denialBehind } from '../policy/gatekeeper.js'
+import type { Denial } from '../policy/rule.js'
+import { type Deadline, withDeadline } from '../../support/deadline.js'
+import type { Failure } from '../../support/failure.js'
+import { logThrown } from '../../support/thrown.js'
+import { destroyIfIgnored } from '../wire/closing.js'
+
+export const RETRY_AFTER_SECONDS = 5
+
+/** RFC 6750 and RFC 9470. The description is the error's code, so that nobody's text gets into a header. */
+function challengeFor (failure: Failure): string {
+  if (failure.code === 'FST_WS_AUTH_TOKEN_MISSING') return 'Bearer'
+  const maxAuthAge = denialBehind(failure)?.maxAuthAge
+  if (maxAuthAge === undefined) return `Bearer error="invalid_token", error_description="${failure.code}"`
+  return `Bearer error="insufficient_user_authentication", error_description="${failure.code}", max_age="${Math.floor(maxAuthAge / 1000)}"`
+}
+
+export function headersFor (failure: Failure): Record<string, string | number> {
+  const { statusCode } = failure
+  if (statusCode === 401) return { 'www-authenticate': challengeFor(failure) }
+  return statusCode === 429 || statusCode === 503 ? { 'retry-after': RETRY_AFTER_SECONDS } : {}
+}
+
+/** On the reply rather than the error, so that they survive the app's own error handler. */
+export function setRefusalHeaders (reply: FastifyReply, failure: Failure): void {
+  reply.code(failure.statusCode).headers(headersFor(failure))
+  // HTTP/2 forbids this header.
+  if (failure.statusCode === 426 && reply.request.raw.httpVersionMajor !== 2) reply.header('upgrade', 'websocket')
+  if (reply.request.ws) reply.header('connection', 'close')
+}
+
+/** Runs a policy's own refusal, and gives whether it has answered. */
+async function answerWith (onDenied: NonNullable<Denial['onDenied']>, reply: FastifyReply, timeout: number, pending: Set<Deadline>): Promise<boolean> {
+  // reply.sent stays false while an async onSend hook runs, so the call itself has to be noticed.
+  let answered = false
+  const { send, callNotFound, redirect, statusCode } = reply
+  // Fastify would keep the refusal's status, and no browser follows a 401.
+  reply.redirect = function (this: FastifyReply, url: string, code?: number) {
+    return redirect.call(this, url, code ?? (this.statusCode === statusCode ? 302 : this.statusCode))
+  }
+  reply.callNotFound = function (this: FastifyReply) {
+    answered = true
+    return callNotFound.call(this)
+  }
+  reply.send = function (this: FastifyReply, payload?: unknown) {
+    answered = true
+    return send.call(this, payload)
+  }
+  try {
+    await withDeadline(timeout, async (deadline) => {
+      const returned = onDenied(reply.request, reply)
+      const payload: unknown = returned === reply ? undefined : await returned
+      if (payload !== undefined && !answered && !deadline.passed) reply.send(payload)
+    }, pending)
+  } catch (error) {
+    logThrown(reply.log, error, 'onDenied failed')
+  }
+  return answered || reply.sent
+}
+
+/** Has the policy's `onDenied` answer, or else hands the failure to `fail`, which leads to the app's error handler. */
+export function refuseByReply (reply: FastifyReply, failure: Failure, fail: (failure: Failure) => void, timeout: number, pending: Set<Deadline>): void {
+  setRefusalHeaders(reply, failure)
+  const onDenied = denialBehind(failure)?.onDenied
+  if (onDenied === undefined) return fail(failure)
+  answerWith(onDenied, reply, timeout, pending).then((answered) => {
+    if (!answered) fail(failure)
+  })
+}
+
+/** A browser hides an upgrade's status from scripts, so a ws-auth.v1 client is accepted and told by a close code. */
+export function refuseByClose (request: FastifyRequest, reply: FastifyReply, failure: Failure): void {
+  const transport = reply.raw.socket
+  reply.hijack()
+  if (transport === null) return
+  request.server.websocketServer.handleUpgrade(request.raw, transport, Buffer.alloc(0), (socket) => {
+    socket.on('error', () => {})
+    socket.close(closeCodeFor(failure), closeReasonFor(failure))
+    destroyIfIgnored(transport)
+  })
+}

@@ -1,0 +1,103 @@
+import { createHash, randomBytes } from 'node:crypto'
+import type { BrokerLink } from '../../../types/broker.js'
+import type { TicketOptions } from '../../../types/manager.js'
+import { errors } from '../../support/errors.js'
+import { expectArgument, isDuration, isName, isRecord, unknownKey } from '../../support/expect.js'
+import { ExpiringMap } from '../../support/expiring-map.js'
+import type { Credential, Grant } from './credential.js'
+
+/** Stored in Redis: a change needs a new `v`, and a reader for the old one. */
+interface StoredTicket {
+  v: 1
+  credential: Credential
+  /** Whose allowance it counts against. */
+  holder: string
+  route?: string
+}
+
+const TICKET_SHAPE = /^[\w-]{43}$/
+
+/** Past this, a user's new ticket cancels their oldest, so one user cannot fill the store for all. */
+const MAX_PER_USER = 1_000
+
+const keyOf = (ticket: string): string => createHash('sha256').update(ticket).digest('base64url')
+
+function readStored (json: string | undefined): StoredTicket | undefined {
+  try {
+    const stored = JSON.parse(json ?? '') as StoredTicket
+    return stored.v === 1 && isRecord(stored.credential.payload) && isName(stored.credential.scheme) ? stored : undefined
+  } catch {
+    return undefined
+  }
+}
+
+interface Terms {
+  readonly ttl: number
+  readonly route: string | undefined
+}
+
+export function readTicketOptions (options: TicketOptions = {}): Terms {
+  expectArgument(isRecord(options as unknown) && unknownKey(options, ['ttl', 'route']) === undefined, 'createTicket() takes { ttl, route } as its options')
+  const { ttl = 30_000, route } = options
+  expectArgument(isDuration(ttl), '"ttl" must be a positive number of milliseconds')
+  expectArgument(!('route' in options) || isName(route), '"route" must be a route\'s declared URL; leave it out for a ticket to any route')
+  return { ttl, route }
+}
+
+export class Tickets {
+  readonly #link: BrokerLink
+  /** When each of a user's tickets ends, by key, oldest first. One that was spent on another node counts until then. */
+  readonly #byHolder = new ExpiringMap<{ until: number, live: Map<string, number> }>()
+
+  constructor (link: BrokerLink) {
+    this.#link = link
+  }
+
+  async create ({ credential, identity }: Grant, { ttl, route }: Terms): Promise<string> {
+    const ticket = randomBytes(32).toString('base64url')
+    const key = keyOf(ticket)
+    const holder = JSON.stringify([identity.issuer, identity.user ?? [keyOf(JSON.stringify(credential.payload))]])
+    const stored = JSON.stringify({ v: 1, credential, holder, route } satisfies StoredTicket)
+    const now = Date.now()
+    const lifetime = Math.max(1, Math.ceil(Math.min(ttl, (credential.expiresAt ?? Infinity) - now)))
+    const cancelled = this.#record(holder, key, now + lifetime)
+    try {
+      if (cancelled !== undefined) await this.#link.takeTicket(cancelled)
+      await this.#link.putTicket(key, stored, lifetime)
+    } catch (error) {
+      this.#forget(holder, key)
+      throw error
+    }
+    return ticket
+  }
+
+  /** Spends the ticket, also when it is for another route. */
+  async redeem (ticket: string, route: string): Promise<Credential> {
+    const key = keyOf(ticket)
+    const stored = TICKET_SHAPE.test(ticket) ? readStored(await this.#link.takeTicket(key)) : undefined
+    if (stored !== undefined) this.#forget(stored.holder, key)
+    if (stored === undefined || (stored.route ?? route) !== route) throw new errors.FST_WS_AUTH_TICKET_INVALID()
+    return stored.credential
+  }
+
+  /** Gives the key of the ticket that has to make way, if any. */
+  #record (holder: string, key: string, until: number): string | undefined {
+    const { live = new Map<string, number>(), until: lastEnd = 0 } = this.#byHolder.get(holder) ?? {}
+    const now = Date.now()
+    for (const [other, end] of live) {
+      if (end <= now) live.delete(other)
+      // Lifetimes differ, so only a full scan finds every lapsed ticket; that matters at the limit alone.
+      else if (live.size < MAX_PER_USER) break
+    }
+    this.#byHolder.set(holder, { until: Math.max(lastEnd, until), live: live.set(key, until) })
+    if (live.size <= MAX_PER_USER) return undefined
+    const [oldest] = live.keys()
+    live.delete(oldest!)
+    return oldest
+  }
+
+  #forget (holder: string, key: string): void {
+    const held = this.#byHolder.get(holder)
+    if (held?.live.delete(key) && held.live.size === 0) this.#byHolder.delete(holder)
+  }
+}

@@ -1,0 +1,135 @@
+import type { FastifyRequest } from 'fastify'
+import type { Identity } from '../../../types/identity.js'
+import { type Credential, FOREIGN_ANONYMOUS, type Grant, isAnonymous, setGrant } from '../identity/credential.js'
+import type { Identifier } from '../identity/identifier.js'
+import { Revocations } from '../identity/revocations.js'
+import { withDeadline } from '../../support/deadline.js'
+import { errors } from '../../support/errors.js'
+import { andThen, type Eventually } from '../../support/eventually.js'
+import { type Failure, logFailure, toFailure } from '../../support/failure.js'
+import { isOutage, mayBeOutage } from './outage.js'
+import type { PolicyBook } from './policy-book.js'
+import type { Denial, Rule } from './rule.js'
+
+const ERROR_FOR_NEED = {
+  permission: errors.FST_WS_AUTH_FORBIDDEN,
+  token: errors.FST_WS_AUTH_TOKEN_MISSING,
+  'sign-in': errors.FST_WS_AUTH_AUTH_TOO_OLD,
+  origin: errors.FST_WS_AUTH_ORIGIN_FORBIDDEN
+}
+
+const denials = new WeakMap<Error, Denial>()
+
+/** The policy's denial behind an error, if that is what it is. */
+export function denialBehind (error: Error): Denial | undefined {
+  return denials.get(error)
+}
+
+/** Whether a check has refused by a throw that may be an outage. A caller who had access should then try again. */
+export const checkThrew = (error: Error): boolean => mayBeOutage(denialBehind(error)?.cause)
+
+export function toRefusal (denial: Denial): Failure {
+  const { policy, condition, cause } = denial
+  const error = isOutage(cause) ? toFailure(cause, 'a policy\'s check') : new ERROR_FOR_NEED[denial.needs]({ cause })
+  if (error.statusCode !== 503) denials.set(error, denial)
+  return Object.assign(error as Failure, { policy, condition })
+}
+
+/** The one way from a credential to a decision, shared by the handshake, refreshes and `reauthorize`. */
+export class Gatekeeper {
+  readonly revocations: Revocations
+  /** Whether this node knows every revocation. The broker's link takes over once it is up. */
+  broker: { readonly trusted: boolean } = { trusted: false }
+  readonly #identifier: Identifier
+  readonly #policies: PolicyBook
+  readonly #isolate: string | undefined
+
+  constructor (identifier: Identifier, policies: PolicyBook, isolate: string | undefined) {
+    this.#identifier = identifier
+    this.#policies = policies
+    this.#isolate = isolate
+    this.revocations = new Revocations(isolate === undefined ? undefined : (identity) => this.tenantOf(identity))
+  }
+
+  /** `place` completes "policy …" in messages about a policy with no name, as in `of GET /ops`. */
+  compile (policy: unknown, place: string): Rule {
+    return this.#policies.compile(policy, place)
+  }
+
+  /** `undefined` without `isolate`, and for an anonymous caller. */
+  tenantOf (identity: Identity): string | undefined {
+    return this.#isolate === undefined ? undefined : identity.groups[this.#isolate]?.[0]
+  }
+
+  verify (token: string, request: FastifyRequest): Eventually<Credential> {
+    return this.#identifier.verify(token, request)
+  }
+
+  /** Time may pass, so callers run `assertCurrent` again in the step that acts on the grant. */
+  admit (credential: Credential, request: FastifyRequest, rule: Rule): Eventually<Grant> {
+    return andThen(this.#identifier.identify(credential, request), (identity) => {
+      const grant = { credential, identity }
+      if (this.#isolate !== undefined && !isAnonymous(credential)) assertOneTenant(grant, this.#isolate)
+      this.assertCurrent(grant)
+      return andThen(this.judge(rule, grant, request), (denial) => {
+        if (denial !== undefined) throw Object.assign(toRefusal(denial), { user: identity.user })
+        return grant
+      })
+    })
+  }
+
+  judge (rule: Rule, { credential, identity }: Grant, request: FastifyRequest, resource?: unknown): ReturnType<Rule> {
+    return rule({ identity, request, resource, foreign: credential === FOREIGN_ANONYMOUS })
+  }
+
+  /** Whether the grant has neither expired nor been revoked. */
+  isCurrent (grant: Grant): boolean {
+    return !hasExpired(grant) && !this.revocations.has(grant)
+  }
+
+  assertCurrent (grant: Grant): void {
+    if (isAnonymous(grant.credential)) return
+    if (hasExpired(grant)) throw new errors.FST_WS_AUTH_TOKEN_EXPIRED()
+    if (this.revocations.has(grant)) throw new errors.FST_WS_AUTH_TOKEN_REVOKED()
+    if (!this.broker.trusted) throw new errors.FST_WS_AUTH_BROKER_UNAVAILABLE('revocations cannot be checked')
+  }
+
+  /** Makes the grant the request's own. */
+  bestow (grant: Grant, request: FastifyRequest): void {
+    setGrant(request, grant)
+    request.identity = grant.identity
+    if (!isAnonymous(grant.credential)) Reflect.set(request, this.#identifier.userProperty, grant.credential.user)
+  }
+
+  /** Whether a grant that no refresh can replace passes the policy, and is still current afterwards. */
+  async authorize (request: FastifyRequest, policy: unknown, resource: unknown, timeout: number, findGrant: () => Eventually<Grant>): Promise<boolean> {
+    const rule = this.compile(policy, 'given to authorize()')
+    return await this.permits(request, timeout, async () => {
+      const grant = await findGrant()
+      const denial = await this.judge(rule, grant, request, resource)
+      if (denial !== undefined) throw toRefusal(denial)
+      this.assertCurrent(grant)
+    })
+  }
+
+  /** Turns a decision into a boolean, in time, and logs a no. */
+  async permits (request: FastifyRequest, timeout: number, decide: () => Promise<void>): Promise<boolean> {
+    try {
+      await withDeadline(timeout, decide)
+      return true
+    } catch (error) {
+      logFailure(request.log, toFailure(error, 'authorize'), 'not authorized')
+      return false
+    }
+  }
+}
+
+function assertOneTenant ({ identity }: Grant, key: string): void {
+  const { length } = identity.groups[key]!
+  if (length === 0) throw new errors.FST_WS_AUTH_CLAIM_MISSING(JSON.stringify(key))
+  if (length > 1) throw new errors.FST_WS_AUTH_TOKEN_INVALID(`it has ${length} values for "${key}", and "isolate" needs exactly one`)
+}
+
+function hasExpired ({ credential }: Grant): boolean {
+  return Date.now() >= (credential.expiresAt ?? Infinity)
+}

@@ -1,0 +1,148 @@
+import { errors } from '../../support/errors.js'
+import { Backlog } from './backlog.js'
+import type { Batch } from './batch.js'
+import type { Flusher } from './flusher.js'
+import { CONTROL_BIT, FINAL_CLOSE, joinParts } from './frame.js'
+import { bytesOf, type Message } from './message.js'
+import { type DirectSocket, FULL_BATCH, type Link, Outbox, type SendOptions, sizeOf, snapshot } from './outbox.js'
+import { divertFrames, type FrameSink, peerHasClosed, writeAtOnce, type WriteCallback } from '../../compat/ws.js'
+
+/** Writes the transport itself: every frame, ours or one that ws built, waits here in call order for the flusher. */
+export class BatchingOutbox extends Outbox implements FrameSink {
+  #pending: Batch | undefined
+  /** How large the pending batch may grow before a send needs a closer look. */
+  #room = 0
+  /** Sends that ws holds while it compresses or reads a Blob. A shared frame must not overtake them. */
+  #heldByWs = 0
+  /** The frame that ws is building at this moment is ours to compress. */
+  #compressesNext = false
+  #callbacks: WriteCallback[] | undefined
+  #backlog: Backlog | undefined
+
+  constructor (socket: DirectSocket, link: Link, flusher: Flusher, maxBufferedBytes: number) {
+    super(socket, link, flusher, maxBufferedBytes)
+    divertFrames(socket, this)
+  }
+
+  override get heldBytes (): number {
+    return (this.#pending?.bytes ?? 0) + (this.#backlog?.bytes ?? 0) + (this.postponed?.bytes ?? 0)
+  }
+
+  override send (message: Message): boolean {
+    const pending = this.#pending
+    const isSimple = this.compression === undefined && this.#heldByWs === 0 && this.postponed === undefined
+    if (pending === undefined || !isSimple || pending.bytes + message.frame.length >= this.#room) return super.send(message)
+    this.#pending = pending.append(message.frame)
+    return true
+  }
+
+  takeFrame ([header, payload]: [Buffer, (Buffer | string)?], callback: WriteCallback | undefined): void {
+    const frame = payload === undefined ? header : joinParts(header, payload)
+    if (this.#heldByWs > 0 && (header[0]! & CONTROL_BIT) === 0) this.#heldByWs--
+    this.#push(this.#compressesNext ? this.compression!.compress(frame) : frame)
+    if (callback !== undefined) (this.#callbacks ??= []).push(callback)
+    if (header[0] === FINAL_CLOSE) this.flushAll()
+  }
+
+  flush (): void {
+    const pending = this.#pending
+    if (pending === undefined) return
+    const callbacks = this.#callbacks
+    this.#pending = this.#callbacks = undefined
+    this.bytesSent += pending.bytes
+
+    const backlog = this.#backlog
+    if (backlog === undefined) return this.#write(pending.chunks(), callbacks, this.transport.writableLength > 0)
+    for (const chunk of pending.chunks()) backlog.add(chunk)
+    for (const callback of callbacks ?? []) backlog.callbacks.push(callback)
+  }
+
+  override flushAll (): void {
+    this.flush()
+    this.#writeBacklog(false)
+  }
+
+  isAnswerToPeer (): boolean {
+    return peerHasClosed(this.socket)
+  }
+
+  protected waitingBytes (): number {
+    return this.heldBytes + (this.#heldByWs > 0 ? this.socket.bufferedByWs : this.transport.writableLength)
+  }
+
+  protected takeMessage (message: Message): void {
+    const { compression } = this
+    const compress = compression !== undefined && message.size >= compression.threshold
+    if (this.#heldByWs > 0 || (compress && !compression.isStateless(message.size))) this.#leaveToWs(message.data, { compress })
+    else this.#push(compress ? message.frameUnder(compression) : message.frame)
+  }
+
+  protected takeAppData (data: unknown, options: SendOptions | undefined, callback: unknown, isWhole: boolean): void {
+    const { compression } = this
+    const isAtHand = typeof data === 'string' || bytesOf(data) !== undefined
+    if (this.#heldByWs > 0 || !isAtHand) return this.#leaveToWs(snapshot(data), options, callback)
+    if (compression === undefined) return this.socket.sendDirect(data, options, callback)
+    if (!isWhole || !compression.isStateless(sizeOf(data))) return this.#leaveToWs(snapshot(data), options, callback)
+
+    // The compressor that ws would make for this socket takes 300 kB, and stays until the close.
+    this.#compressesNext = Boolean({ compress: true, ...options }.compress)
+    try {
+      this.socket.sendDirect(data, { ...options, compress: false }, callback)
+    } finally {
+      this.#compressesNext = false
+    }
+  }
+
+  #leaveToWs (data: unknown, options: SendOptions | undefined, callback?: unknown): void {
+    this.#heldByWs++
+    try {
+      this.socket.sendDirect(data, options, callback)
+    } catch (error) {
+      this.#heldByWs--
+      throw error
+    }
+  }
+
+  #push (frame: Buffer): void {
+    let pending = this.#pending
+    if (pending === undefined) {
+      this.#room = Math.min(FULL_BATCH, this.limit - this.waitingBytes())
+      pending = this.flusher.schedule(this)
+    }
+    this.#pending = pending.append(frame)
+    if (pending.bytes < FULL_BATCH && this.#pending.bytes >= FULL_BATCH) this.flusher.hurry(this)
+  }
+
+  #writeBacklog (stillBehind: boolean): void {
+    const backlog = this.#backlog
+    this.#backlog = undefined
+    if (backlog !== undefined && backlog.bytes > 0) this.#write(backlog.chunks(), backlog.callbacks, stillBehind)
+  }
+
+  /** For a reader that is `behind`, what follows goes to a backlog until this write is through. */
+  #write (chunks: readonly Buffer[], callbacks: readonly WriteCallback[] | undefined, behind: boolean): void {
+    const transport = this.transport
+    if (!transport.writable) {
+      for (const callback of callbacks ?? []) process.nextTick(callback, new errors.FST_WS_AUTH_CONNECTION_CLOSED())
+      return
+    }
+    const done = behind || callbacks !== undefined ? this.#afterWrite(callbacks, behind) : undefined
+    if (chunks.length === 1) {
+      const chunk = chunks[0]!
+      const written = done === undefined ? writeAtOnce(transport, chunk) : 0
+      if (written < chunk.length) transport.write(written === 0 ? chunk : chunk.subarray(written), done)
+      return
+    }
+    transport.cork()
+    chunks.forEach((chunk, position) => transport.write(chunk, position === chunks.length - 1 ? done : undefined))
+    transport.uncork()
+  }
+
+  #afterWrite (callbacks: readonly WriteCallback[] | undefined, behind: boolean): WriteCallback {
+    const backlog = behind ? (this.#backlog = new Backlog()) : undefined
+    return (error) => {
+      if (backlog !== undefined && this.#backlog === backlog) this.#writeBacklog(true)
+      for (const callback of callbacks ?? []) callback(error)
+    }
+  }
+}

@@ -1,0 +1,147 @@
+import type { AsyncResource } from 'node:async_hooks'
+import type { RawData, WebSocket } from 'ws'
+import { CloseCode } from '../../protocol/close-codes.js'
+import { emptyContext } from '../../support/async-context.js'
+import { isPending } from '../../support/eventually.js'
+import { logThrown } from '../../support/thrown.js'
+import type { Brake } from './brake.js'
+import { HeldMessages, type Holder } from './held-messages.js'
+import type { WireOwner } from './owner.js'
+
+type Listener = (...args: unknown[]) => unknown
+type Socket = WebSocket & { readonly brake: Brake }
+
+/** V8 keeps a number this small inside its object. When the time wraps, every 12 days, one window ends early. */
+const TIME_MASK = 2 ** 30 - 1
+
+/** The app chooses the form, with `binaryType`. */
+function sizeOf (data: RawData | Blob): number {
+  if (Array.isArray(data)) return data.reduce((total, piece) => total + piece.length, 0)
+  return 'byteLength' in data ? data.byteLength : data.size
+}
+
+/** The one way in from a socket: what ws emits passes the checks here before any listener sees it. */
+export class Inbox implements Holder {
+  readonly #socket: Socket
+  readonly #owner: WireOwner
+  /** Made on first use: an idle connection needs none. */
+  #context: AsyncResource | undefined
+  #windowStart = 0
+  #framesInWindow = 0
+  /** Until a listener has stayed on, a message that finds none is held. */
+  #holding = true
+  #held: HeldMessages | undefined
+  /** A close that came while messages were held, and the listeners that have been told. */
+  #earlyClose: { args: unknown[], told: readonly unknown[] } | undefined
+
+  constructor (socket: Socket, owner: WireOwner) {
+    this.#socket = socket
+    this.#owner = owner
+  }
+
+  /** Goes up with the time at which the peer last sent a frame, to within a second. */
+  get heardAt (): number {
+    return this.#windowStart
+  }
+
+  /** Whether messages are waiting for a listener. */
+  get holdsMessages (): boolean {
+    return this.#held !== undefined
+  }
+
+  message (data: RawData, isBinary: boolean): void {
+    if (!this.#admit()) return
+    const { maxBytesPerSecond = Infinity } = this.#owner.limits
+    if (maxBytesPerSecond !== Infinity) this.#socket.brake.pace(sizeOf(data), maxBytesPerSecond)
+    this.#ownContext().runInAsyncScope(this.#receive, this, data, isBinary)
+  }
+
+  controlFrame (event: 'ping' | 'pong', args: unknown[]): void {
+    if (this.#admit()) this.#dispatch(event, args)
+  }
+
+  closed (args: unknown[]): void {
+    if (this.#held !== undefined) this.#earlyClose = { args, told: this.#socket.rawListeners('close') }
+    this.#dispatch('close', args)
+  }
+
+  failed (args: unknown[]): void {
+    this.#dispatch('error', args)
+  }
+
+  release (data: RawData, isBinary: boolean): boolean {
+    if (!this.#owner.mayHearHeld()) return false
+    this.#ownContext().runInAsyncScope(this.#hand, this, data, isBinary)
+    return true
+  }
+
+  emptied (dropped: boolean): void {
+    this.#held = undefined
+    if (dropped) {
+      this.#holding = false
+      this.#owner.log.warn('dropped the messages held for this connection: its handler attached no message listener')
+    }
+    if (this.#earlyClose === undefined) return
+    const { args, told } = this.#earlyClose
+    this.#dispatch('close', args, this.#socket.rawListeners('close').filter((listener) => !told.includes(listener)))
+  }
+
+  /** Keeps a listener's failure to its own connection. */
+  #contain (error: unknown): void {
+    logThrown(this.#owner.log, error, 'a WebSocket listener failed')
+    this.#owner.close(CloseCode.ServerError, 'server error')
+  }
+
+  #admit (): boolean {
+    const now = Date.now()
+    const time = now & TIME_MASK
+    if (time - this.#windowStart >= 1000 || time < this.#windowStart) {
+      this.#windowStart = time
+      this.#framesInWindow = 0
+    }
+    // A frame that is not heard has still been read, so it counts too.
+    const isHeard = this.#owner.mayHear(now)
+    if (++this.#framesInWindow <= this.#owner.limits.maxMessagesPerSecond) return isHeard
+    this.#owner.exceed('maxMessagesPerSecond', CloseCode.TooManyRequests)
+    return false
+  }
+
+  /** Another connection's code can set off an event here. Listeners must not see its AsyncLocalStorage stores. */
+  #ownContext (): AsyncResource {
+    return (this.#context ??= emptyContext())
+  }
+
+  #receive (data: RawData, isBinary: boolean): void {
+    if (this.#owner.intercept(data, isBinary)) return
+    if (this.#holding && (this.#held !== undefined || this.#socket.listenerCount('message') === 0)) {
+      (this.#held ??= new HeldMessages(this.#socket, this, this.#owner.limits.handshakeTimeout)).add(data, isBinary)
+    } else {
+      this.#hand(data, isBinary)
+    }
+  }
+
+  #hand (data: RawData, isBinary: boolean): void {
+    this.#call(this.#socket.rawListeners('message'), [data, isBinary])
+    if (this.#holding && this.#held === undefined) this.#holding = this.#socket.listenerCount('message') === 0
+  }
+
+  #dispatch (event: string, args: unknown[], listeners = this.#socket.rawListeners(event)): void {
+    if (listeners.length > 0) this.#ownContext().runInAsyncScope(this.#call, this, listeners, args)
+  }
+
+  // Not emit(), which lets a throw escape into ws and never sees a rejection.
+  #call (listeners: readonly unknown[], args: unknown[]): void {
+    for (const listener of listeners) {
+      try {
+        this.watch((listener as Listener).apply(this.#socket, args))
+      } catch (error) {
+        this.#contain(error)
+      }
+    }
+  }
+
+  /** Contains the rejection of what a listener returned. */
+  watch (result: unknown): void {
+    if (isPending(result)) result.then(undefined, (error) => this.#contain(error))
+  }
+}
