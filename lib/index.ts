@@ -12,7 +12,7 @@ const plugin: FastifyPluginAsync<WsAuthOptions> = fastifyPlugin(wsAuth, { name: 
 
 export default plugin
 export { ANY } from '../types/tenants.js'
-export { memoryBroker } from './brokers/memory.js'
+export { memoryBroker } from './brokers/memory/index.js'
 export { errors } from './support/errors.js'
 export { CloseCode } from './protocol/close-codes.js'
 

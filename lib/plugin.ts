@@ -1,7 +1,6 @@
 import type { FastifyInstance } from 'fastify'
 import type { WsAuthOptions } from '../types/options.js'
-import { warnIfClusterWorker } from './brokers/lone-worker.js'
-import { createMemoryBroker } from './brokers/memory.js'
+import { createMemoryBroker, warnIfClusterWorker } from './brokers/memory/index.js'
 import type { LiveConnection } from './core/connections/connection.js'
 import type { ControlFeatures } from './core/connections/control-channel.js'
 import { Monitor } from './core/connections/monitor.js'

@@ -1,5 +1,7 @@
 import { randomBytes } from 'node:crypto'
-import type { BrokerNode, NodeHistory, PastEvent, Place } from '../../types/broker.js'
+import type { BrokerNode, NodeHistory, PastEvent, Place } from '../../../types/broker.js'
+
+export type Sender = Pick<BrokerNode, 'id' | 'history'>
 
 /** What a kept event costs beyond its data. */
 const EVENT_COST = 400
@@ -16,7 +18,7 @@ export class MemoryOrder {
   readonly #era = randomBytes(16).toString('hex')
   readonly #key = randomBytes(32).toString('base64url')
   readonly #steps: Array<() => void> = []
-  /** For nodes to come, by count. */
+  /** Recent events for nodes that join later, by their count. */
   readonly #kept = new Map<number, { place: Place, event: PastEvent, at: number, cost: number }>()
   readonly #limits: Pick<NodeHistory, 'reach' | 'maxBytes'> | undefined
   #bytes = 0
@@ -34,7 +36,7 @@ export class MemoryOrder {
   }
 
   /** Gives an event its place, and has `act` hand it to the other nodes. What those send meanwhile waits its turn. */
-  add (sender: Pick<BrokerNode, 'id' | 'history'>, number: number, event: PastEvent, act: (place: Place) => void): void {
+  add (sender: Sender, number: number, event: PastEvent, act: (place: Place) => void): void {
     const steps = this.#steps
     steps.push(() => {
       const place = { mark: markOf(++this.#count), sender: sender.id, number }
