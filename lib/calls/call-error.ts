@@ -1,6 +1,5 @@
 import type { FastifyBaseLogger } from 'fastify'
-import { type Failure, logFailure } from '../support/failure.js'
-import { logThrown, toReadable } from '../support/thrown.js'
+import { type Failure, logFailure, logThrown, toReadable } from '../support/failure.js'
 
 const CALL_ERROR = 'FST_WS_AUTH_CALL_ERROR'
 

@@ -1,6 +1,6 @@
 import type { Gatekeeper } from '../core/policy/gatekeeper.js'
 import { errors } from '../support/errors.js'
-import { andThen, type Eventually, isPending } from '../support/eventually.js'
+import { andThen, type Eventually, isPending } from '../support/async.js'
 import { handled } from '../support/failure.js'
 import { type CallContext, Cancellation } from './context.js'
 import type { Flow } from './flow.js'

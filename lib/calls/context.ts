@@ -3,8 +3,7 @@ import type { Call } from '../../types/calls.js'
 import type { Connection } from '../../types/connections.js'
 import type { Identity } from '../../types/identity.js'
 import type { Principal } from '../core/connections/principal.js'
-import { containListeners } from '../support/signal.js'
-import { logThrown, toReadable } from '../support/thrown.js'
+import { logThrown, toReadable } from '../support/failure.js'
 
 /** Makes its signal only when it is asked for: most calls never ask. */
 export class Cancellation {
@@ -70,4 +69,28 @@ export class CallContext implements Call {
   get args (): readonly unknown[] {
     return this.#args
   }
+}
+
+type Listener = ((event: Event) => unknown) | { handleEvent (event: Event): unknown }
+
+/** Node makes an uncaught exception of whatever a signal's listener throws or rejects with. This reports it instead. */
+function containListeners (signal: AbortSignal, report: (thrown: unknown) => void): AbortSignal {
+  if (Object.hasOwn(signal, 'addEventListener')) return signal
+  const wrappers = new WeakMap<Listener, Listener>()
+
+  function wrap (listener: Listener): Listener {
+    if (Object(listener) !== listener) return listener
+    const call = async (event: Event): Promise<unknown> => {
+      return typeof listener === 'function' ? listener.call(signal, event) : listener.handleEvent(event)
+    }
+    if (!wrappers.has(listener)) wrappers.set(listener, (event) => { call(event).catch(report) })
+    return wrappers.get(listener)!
+  }
+
+  for (const name of ['addEventListener', 'removeEventListener'] as const) {
+    const method = signal[name].bind(signal)
+    const value = (type: string, listener: Listener, options?: object): void => method(type, wrap(listener), options)
+    Object.defineProperty(signal, name, { value, configurable: true, writable: true })
+  }
+  return signal
 }

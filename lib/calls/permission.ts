@@ -1,8 +1,7 @@
 import type { Subject } from '../core/connections/subject.js'
 import { type Gatekeeper, toRefusal } from '../core/policy/gatekeeper.js'
 import type { Rule } from '../core/policy/rule.js'
-import { withDeadline } from '../support/deadline.js'
-import { isPending } from '../support/eventually.js'
+import { isPending, withDeadline } from '../support/async.js'
 
 /**
  * Judges a call against the connection's identity, and tells `decide` in a step in which that identity is still current.

@@ -1,6 +1,6 @@
 import type { FastifyInstance, FastifySchemaCompiler } from 'fastify'
 import { errors } from '../support/errors.js'
-import { andThen, type Eventually, isPending } from '../support/eventually.js'
+import { andThen, type Eventually, isPending } from '../support/async.js'
 import { expectOption, isRecord } from '../support/expect.js'
 import { buildValidatorCompiler } from '../compat/fastify.js'
 import { validatorOfZod } from './zod.js'

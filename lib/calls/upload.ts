@@ -1,4 +1,4 @@
-import { type Eventually, isPending } from '../support/eventually.js'
+import { type Eventually, isPending } from '../support/async.js'
 import type { Flow } from './flow.js'
 import { weigh } from './weight.js'
 

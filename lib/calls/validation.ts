@@ -1,7 +1,6 @@
-import { withDeadline } from '../support/deadline.js'
+import { type Eventually, isPending, withDeadline } from '../support/async.js'
 import { errors } from '../support/errors.js'
-import { type Eventually, isPending } from '../support/eventually.js'
-import { toReadable } from '../support/thrown.js'
+import { toReadable } from '../support/failure.js'
 import type { Mismatch } from './schemas.js'
 
 const MAX_DETAIL_LENGTH = 512

@@ -1,6 +1,6 @@
 // zod's Standard Schema entry tries each value synchronously first. If a refinement gives a promise, zod abandons it
 // and starts again: the refinement runs twice, and a rejection of the first run ends the process.
-import { andThen, type Eventually, isPending } from '../support/eventually.js'
+import { andThen, type Eventually, isPending } from '../support/async.js'
 import { isPlainObject } from '../support/expect.js'
 import { handled } from '../support/failure.js'
 

@@ -12,7 +12,7 @@ import type { ClientControl } from '../protocol/messages.js'
 import { CloseCode } from '../protocol/close-codes.js'
 import { errors } from '../support/errors.js'
 import { type BadValue, parseJson } from '../support/json.js'
-import { Pace, type Paced } from '../core/wire/pace.js'
+import { Throttle, type Throttled } from '../support/rates.js'
 import { ChannelContext } from './context.js'
 import type { Subscription } from './subscription.js'
 
@@ -45,13 +45,13 @@ function seeingParams (method: Method | undefined, subscription: Subscription): 
 }
 
 /** Carries one principal's calls between ws-auth.v1 and the code that hubs use too. */
-export class ChannelCalls implements CallPeer<ChannelInvocation>, Paced {
+export class ChannelCalls implements CallPeer<ChannelInvocation>, Throttled {
   readonly connection: LiveConnection
   readonly #port: ControlPort<LiveConnection>
   readonly #services: Pick<Core, 'cluster' | 'gatekeeper'>
   /** One for each channel that has limits of its own, and one for all the others. */
   readonly #dispatchers = new Map<AllCallLimits, Dispatcher<ChannelInvocation>>()
-  #broadcasts: Pace | undefined
+  #broadcasts: Throttle | undefined
 
   constructor (port: ControlPort<LiveConnection>, services: Pick<Core, 'cluster' | 'gatekeeper'>) {
     this.connection = port.connection
@@ -79,7 +79,7 @@ export class ChannelCalls implements CallPeer<ChannelInvocation>, Paced {
   /** A small call can make a large broadcast. So those have a pace too, and past it the next call waits. */
   broadcast (bytes: number): void {
     const { open, limits } = this.connection
-    if (open) (this.#broadcasts ??= new Pace(this)).count(bytes, Math.max(limits.maxBytesPerSecond ?? 0, BYTES_PER_SECOND))
+    if (open) (this.#broadcasts ??= new Throttle(this)).count(bytes, Math.max(limits.maxBytesPerSecond ?? 0, BYTES_PER_SECOND))
   }
 
   hold (): void {

@@ -2,8 +2,7 @@ import type { FastifyBaseLogger } from 'fastify'
 import { CallError, describeRefusal, describeThrow, type Problem } from '../calls/call-error.js'
 import { checkThrew } from '../core/policy/gatekeeper.js'
 import { errors } from '../support/errors.js'
-import type { Failure } from '../support/failure.js'
-import { toReadable } from '../support/thrown.js'
+import { type Failure, toReadable } from '../support/failure.js'
 
 /** What a client is told when the server refuses a subscription or takes it away. */
 export interface Ending extends Problem {

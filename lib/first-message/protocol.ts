@@ -2,7 +2,7 @@ import type { FastifyRequest } from 'fastify'
 import type { Protocol } from '../../types/options.js'
 import { errors } from '../support/errors.js'
 import { expectFunctionIfGiven, expectKeys, isName } from '../support/expect.js'
-import type { RawMessage } from '../core/wire/early-socket.js'
+import type { RawMessage } from './early-socket.js'
 import { noteHint } from '../core/handshake/hints.js'
 
 const MEMBERS = ['tokenFrom', 'closeCode'] as const

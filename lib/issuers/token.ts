@@ -1,7 +1,7 @@
 // Reasons name what was wrong and never quote the token: they go to logs and to the caller.
 import type { Claims } from '../../types/identity.js'
 import { errors } from '../support/errors.js'
-import { isPending } from '../support/eventually.js'
+import { isPending } from '../support/async.js'
 import { isRecord } from '../support/expect.js'
 import { withMismatch } from '../support/mismatch.js'
 import type { Credential } from '../core/identity/credential.js'

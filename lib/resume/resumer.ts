@@ -6,7 +6,7 @@ import type { ControlFeature, ControlPort } from '../core/connections/control-fe
 import type { Kept } from '../core/connections/trail.js'
 import type { Selector } from '../core/groups/selector.js'
 import { type ClientControl, RESUME_PROTOCOL, type Welcome } from '../protocol/messages.js'
-import { isPending } from '../support/eventually.js'
+import { isPending } from '../support/async.js'
 import { expectArgument, expectOption } from '../support/expect.js'
 import type { Message } from '../core/wire/message.js'
 import { Allowance } from './allowance.js'

@@ -1,3 +1,4 @@
+// Checks of options and arguments. An `is…` function answers, and an `expect…` function throws.
 import { errors } from './errors.js'
 
 export function isRecord (value: unknown): value is Record<string, unknown> {

@@ -2,7 +2,9 @@ import type { Limits } from '../../types/options.js'
 import { expectKeys, expectOption } from './expect.js'
 
 /** Channels have a rate of their own where `maxBytesPerSecond` is not set. */
-export type AllLimits = Readonly<Required<Omit<Limits, 'maxBytesPerSecond'>> & { maxBytesPerSecond: number | undefined }>
+export interface AllLimits extends Readonly<Required<Omit<Limits, 'maxBytesPerSecond'>>> {
+  readonly maxBytesPerSecond: number | undefined
+}
 
 export const DEFAULT_LIMITS: AllLimits = {
   maxPayload: 1024 * 1024,
@@ -31,8 +33,9 @@ export function readLimitsLike (defaults: object, limits: object, option: string
   expectKeys(limits, option, Object.keys(defaults))
   const given = Object.entries(limits).filter(([, value]) => value !== undefined)
   for (const [name, value] of given) {
-    if (INT32_LIMITS.includes(name)) expectInt32Limit(value, `${option}.${name}`)
-    else expectOption(isPositive(value) || value === Infinity, `${option}.${name}`, 'be a positive integer, or Infinity for no limit')
+    const path = `${option}.${name}`
+    if (INT32_LIMITS.includes(name)) expectInt32Limit(value, path)
+    else expectOption(isPositive(value) || value === Infinity, path, 'be a positive integer, or Infinity for no limit')
   }
   return Object.fromEntries(given)
 }

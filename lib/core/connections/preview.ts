@@ -3,7 +3,7 @@ import type { Policy } from '../../../types/policy.js'
 import type { Member } from '../groups/group-index.js'
 import type { Grant } from '../identity/credential.js'
 import type { Gatekeeper } from '../policy/gatekeeper.js'
-import { withMembers } from '../../support/with-members.js'
+import { withMembers } from '../../support/values.js'
 import type { Subject } from './subject.js'
 
 /** The connection's groups as they would be under the grant. */

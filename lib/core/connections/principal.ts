@@ -9,7 +9,7 @@ import type { Identity } from '../../../types/identity.js'
 import { type Grant, isAnonymous } from '../identity/credential.js'
 import { errors } from '../../support/errors.js'
 import { handled } from '../../support/failure.js'
-import { withMembers } from '../../support/with-members.js'
+import { withMembers } from '../../support/values.js'
 
 /** The claims that differ between any two tokens, and say nothing of who has them. */
 export const STAMPS = { iat: 0, nbf: 0, exp: 0, jti: 0 }

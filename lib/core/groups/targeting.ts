@@ -2,7 +2,7 @@ import type { Target } from '../../../types/connections.js'
 import type { Identity } from '../../../types/identity.js'
 import { ANY } from '../../../types/tenants.js'
 import { expectArgument, expectOption, isRecord } from '../../support/expect.js'
-import { toText, toTexts } from '../../support/texts.js'
+import { toText, toTexts } from '../../support/values.js'
 import type { Clauses, Selector } from './selector.js'
 
 /** The keys that a target may have beside those of `claims`. */

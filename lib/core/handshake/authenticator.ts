@@ -4,7 +4,7 @@ import type { Identifier } from '../identity/identifier.js'
 import { type Schemes, trySchemes } from '../identity/schemes.js'
 import type { Tickets } from '../identity/tickets.js'
 import { errors } from '../../support/errors.js'
-import { andThen, type Eventually } from '../../support/eventually.js'
+import { andThen, type Eventually } from '../../support/async.js'
 import type { Carriers } from './carriers.js'
 import type { OriginRule } from './origin.js'
 

@@ -3,8 +3,7 @@ import type { OriginCheck, WsAuthOptions } from '../../../types/options.js'
 import { isOutage } from '../policy/outage.js'
 import { errors } from '../../support/errors.js'
 import { expectOption } from '../../support/expect.js'
-import { toFailure } from '../../support/failure.js'
-import { toReadable } from '../../support/thrown.js'
+import { toFailure, toReadable } from '../../support/failure.js'
 
 /** Gives whether what a browser sends unasked counts for this request, or throws if the origin may not connect at all. */
 export type OriginRule = (request: FastifyRequest) => boolean | Promise<boolean>

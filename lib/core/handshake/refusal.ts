@@ -2,9 +2,8 @@ import type { FastifyReply, FastifyRequest } from 'fastify'
 import { closeCodeFor, closeReasonFor } from '../connections/close-code.js'
 import { denialBehind } from '../policy/gatekeeper.js'
 import type { Denial } from '../policy/rule.js'
-import { type Deadline, withDeadline } from '../../support/deadline.js'
-import type { Failure } from '../../support/failure.js'
-import { logThrown } from '../../support/thrown.js'
+import { type Deadline, withDeadline } from '../../support/async.js'
+import { type Failure, logThrown } from '../../support/failure.js'
 import { destroyIfIgnored } from '../wire/closing.js'
 
 export const RETRY_AFTER_SECONDS = 5

@@ -1,7 +1,7 @@
 import type { ConnectionServices, LiveConnection } from '../connections/connection.js'
 import type { ControlFeatures } from '../connections/control-channel.js'
 import type { Drain } from '../node/drain.js'
-import type { Deadline } from '../../support/deadline.js'
+import type { Deadline } from '../../support/async.js'
 import type { Authenticate } from './authenticator.js'
 
 /** What one registration of the plugin hands to each of its handshakes. */

@@ -1,4 +1,4 @@
-import { toText } from '../../support/texts.js'
+import { toText } from '../../support/values.js'
 import type { Credential } from './credential.js'
 import type { Logout } from '../../issuers/logout-token.js'
 

@@ -2,7 +2,7 @@ import type { Revocation } from '../../../types/broker.js'
 import type { Identity } from '../../../types/identity.js'
 import { expectArgument, isName, isRecord, unknownKey } from '../../support/expect.js'
 import { ExpiringMap } from '../../support/expiring-map.js'
-import { toText } from '../../support/texts.js'
+import { toText } from '../../support/values.js'
 import { type Grant, issuedAtOf } from './credential.js'
 
 const KINDS: ReadonlyArray<Revocation['kind']> = ['user', 'jti', 'sid']

@@ -1,6 +1,5 @@
 // A check that throws always refuses. What it threw decides whether the caller should try again.
-import { statusOf } from '../../support/failure.js'
-import { MAX_CAUSES } from '../../support/thrown.js'
+import { MAX_CAUSES, statusOf } from '../../support/failure.js'
 
 /** Node's codes for a service that cannot be reached. */
 const UNREACHABLE = new Set<unknown>([

@@ -1,5 +1,5 @@
 import type { PolicyContext, PolicyRules } from '../../../types/policy.js'
-import { andThen, type Eventually } from '../../support/eventually.js'
+import { andThen, type Eventually } from '../../support/async.js'
 import { isOutage, mayBeOutage } from './outage.js'
 
 export interface RuleContext extends PolicyContext {

@@ -1,3 +1,4 @@
+import { BlockPacker } from '../../support/buffers.js'
 import { LARGE_CHUNK } from './batch.js'
 import type { WriteCallback } from '../../compat/ws.js'
 
@@ -11,9 +12,9 @@ export class Backlog {
   bytes = 0
   readonly callbacks: WriteCallback[] = []
   readonly #chunks: Buffer[] = []
-  #block: Buffer | undefined
-  #start = 0
-  #end = 0
+  readonly #packer = new BlockPacker(BLOCK_SIZE)
+  /** The bytes at the end of the packer's block that are not among the chunks yet. */
+  #unsealed = 0
 
   add (chunk: Buffer): void {
     this.bytes += chunk.length
@@ -22,12 +23,9 @@ export class Backlog {
       this.#chunks.push(chunk)
       return
     }
-    if (this.#block === undefined || this.#end + chunk.length > BLOCK_SIZE) {
-      this.#seal()
-      this.#block = Buffer.allocUnsafeSlow(BLOCK_SIZE)
-      this.#start = this.#end = 0
-    }
-    this.#end += chunk.copy(this.#block, this.#end)
+    if (!this.#packer.fits(chunk.length)) this.#seal()
+    this.#packer.pack(chunk)
+    this.#unsealed += chunk.length
   }
 
   chunks (): readonly Buffer[] {
@@ -36,7 +34,8 @@ export class Backlog {
   }
 
   #seal (): void {
-    if (this.#end > this.#start) this.#chunks.push(this.#block!.subarray(this.#start, this.#end))
-    this.#start = this.#end
+    const { block, end } = this.#packer
+    if (this.#unsealed > 0) this.#chunks.push(block.subarray(end - this.#unsealed, end))
+    this.#unsealed = 0
   }
 }

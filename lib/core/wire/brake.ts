@@ -1,10 +1,10 @@
-import { Pace, type Paced } from './pace.js'
+import { Throttle, type Throttled } from '../../support/rates.js'
 
 /** The plugin's reasons not to read a socket. They are counted apart from the app's `pause()`, so that none undoes another. */
-export class Brake implements Paced {
+export class Brake implements Throttled {
   readonly #changed: () => void
   #holds = 0
-  #pace: Pace | undefined
+  #throttle: Throttle | undefined
 
   constructor (changed: () => void) {
     this.#changed = changed
@@ -24,11 +24,11 @@ export class Brake implements Paced {
 
   /** Counts bytes that have been read. What is over the rate waits in the peer. */
   pace (bytes: number, perSecond: number): void {
-    (this.#pace ??= new Pace(this)).count(bytes, perSecond)
+    (this.#throttle ??= new Throttle(this)).count(bytes, perSecond)
   }
 
   /** The socket has closed. */
   stop (): void {
-    this.#pace?.stop()
+    this.#throttle?.stop()
   }
 }

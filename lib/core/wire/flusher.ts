@@ -1,5 +1,5 @@
 import { setImmediate } from 'node:timers'
-import { detached } from '../../support/async-context.js'
+import { detached } from '../../support/async.js'
 import { expectOption } from '../../support/expect.js'
 import { Batch } from './batch.js'
 

@@ -1,7 +1,7 @@
 import { inspect } from 'node:util'
 import type { RawData, WebSocket } from 'ws'
 import { CloseCode } from '../../protocol/close-codes.js'
-import { inCallersContext } from '../../support/async-context.js'
+import { inCallersContext } from '../../support/async.js'
 import { errors } from '../../support/errors.js'
 import { Brake } from './brake.js'
 import type { Inbox } from './inbox.js'

@@ -1,4 +1,5 @@
 import type { RawData, WebSocket } from 'ws'
+import { unpooledCopy } from '../../support/buffers.js'
 
 /** Past this the socket is paused, and the rest waits in the peer and the kernel. */
 const MAX_HELD_BYTES = 64 * 1024
@@ -32,7 +33,7 @@ export class HeldMessages {
 
   add (data: RawData, isBinary: boolean): void {
     const cost = OVERHEAD + (Buffer.isBuffer(data) ? data.length : MAX_HELD_BYTES)
-    this.#queue.push({ data: Buffer.isBuffer(data) ? detach(data) : data, isBinary, cost })
+    this.#queue.push({ data: Buffer.isBuffer(data) ? unpooledCopy(data) : data, isBinary, cost })
     this.#bytes += cost
     if (this.#bytes <= MAX_HELD_BYTES || this.#pauseTimer !== undefined) return
     this.#socket.pause()
@@ -71,11 +72,4 @@ export class HeldMessages {
     this.#resume()
     this.#holder.emptied(dropped)
   }
-}
-
-/** A message is a view of a whole read, which it would keep alive. */
-export function detach (data: Buffer): Buffer {
-  const copy = Buffer.allocUnsafeSlow(data.length)
-  data.copy(copy)
-  return copy
 }

@@ -1,18 +1,15 @@
 import type { AsyncResource } from 'node:async_hooks'
 import type { RawData, WebSocket } from 'ws'
 import { CloseCode } from '../../protocol/close-codes.js'
-import { emptyContext } from '../../support/async-context.js'
-import { isPending } from '../../support/eventually.js'
-import { logThrown } from '../../support/thrown.js'
+import { emptyContext, isPending } from '../../support/async.js'
+import { RateWindow } from '../../support/rates.js'
+import { logThrown } from '../../support/failure.js'
 import type { Brake } from './brake.js'
 import { HeldMessages, type Holder } from './held-messages.js'
 import type { WireOwner } from './owner.js'
 
 type Listener = (...args: unknown[]) => unknown
 type Socket = WebSocket & { readonly brake: Brake }
-
-/** V8 keeps a number this small inside its object. When the time wraps, every 12 days, one window ends early. */
-const TIME_MASK = 2 ** 30 - 1
 
 /** The app chooses the form, with `binaryType`. */
 function sizeOf (data: RawData | Blob): number {
@@ -21,13 +18,11 @@ function sizeOf (data: RawData | Blob): number {
 }
 
 /** The one way in from a socket: what ws emits passes the checks here before any listener sees it. */
-export class Inbox implements Holder {
+export class Inbox extends RateWindow implements Holder {
   readonly #socket: Socket
   readonly #owner: WireOwner
   /** Made on first use: an idle connection needs none. */
   #context: AsyncResource | undefined
-  #windowStart = 0
-  #framesInWindow = 0
   /** Until a listener has stayed on, a message that finds none is held. */
   #holding = true
   #held: HeldMessages | undefined
@@ -35,13 +30,14 @@ export class Inbox implements Holder {
   #earlyClose: { args: unknown[], told: readonly unknown[] } | undefined
 
   constructor (socket: Socket, owner: WireOwner) {
+    super()
     this.#socket = socket
     this.#owner = owner
   }
 
   /** Goes up with the time at which the peer last sent a frame, to within a second. */
   get heardAt (): number {
-    return this.#windowStart
+    return this.windowStart
   }
 
   /** Whether messages are waiting for a listener. */
@@ -94,14 +90,9 @@ export class Inbox implements Holder {
 
   #admit (): boolean {
     const now = Date.now()
-    const time = now & TIME_MASK
-    if (time - this.#windowStart >= 1000 || time < this.#windowStart) {
-      this.#windowStart = time
-      this.#framesInWindow = 0
-    }
     // A frame that is not heard has still been read, so it counts too.
     const isHeard = this.#owner.mayHear(now)
-    if (++this.#framesInWindow <= this.#owner.limits.maxMessagesPerSecond) return isHeard
+    if (this.countInWindow(now, 1000) <= this.#owner.limits.maxMessagesPerSecond) return isHeard
     this.#owner.exceed('maxMessagesPerSecond', CloseCode.TooManyRequests)
     return false
   }

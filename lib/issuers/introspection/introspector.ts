@@ -1,7 +1,7 @@
 import { createHash } from 'node:crypto'
 import type { Claims } from '../../../types/identity.js'
 import { errors } from '../../support/errors.js'
-import type { Eventually } from '../../support/eventually.js'
+import type { Eventually } from '../../support/async.js'
 import { withMismatch } from '../../support/mismatch.js'
 import { networkOf } from '../../support/network.js'
 import type { Credential } from '../../core/identity/credential.js'

@@ -2,7 +2,7 @@ import { createHmac, createPrivateKey } from 'node:crypto'
 import { types } from 'node:util'
 import type { FastifyJWTOptions, JWT } from '@fastify/jwt'
 import type { FastifyBaseLogger } from 'fastify'
-import { isPending } from '../../../support/eventually.js'
+import { isPending } from '../../../support/async.js'
 import { expectOption, isRecord } from '../../../support/expect.js'
 import { findPublicKey, toBytes, unescapeText } from './public-key.js'
 

@@ -1,8 +1,9 @@
 import type { Duplex } from 'node:stream'
 import type { RawData, WebSocket } from 'ws'
-import { destroyIfIgnored } from './closing.js'
-import { type GuardedSocket, kLink } from './guarded-socket.js'
-import { detach, OVERHEAD } from './held-messages.js'
+import { unpooledCopy } from '../support/buffers.js'
+import { destroyIfIgnored } from '../core/wire/closing.js'
+import { type GuardedSocket, kLink } from '../core/wire/guarded-socket.js'
+import { OVERHEAD } from '../core/wire/held-messages.js'
 
 /** The longest header of a client's frame. */
 const FRAME_HEADER = 14
@@ -100,7 +101,7 @@ export class EarlySocket {
     if (this.#awaitsToken) this.#bytesUpToToken += data.length
     if (this.#bytesUpToToken > this.#maxFirstBytes) return this.#listener.overflowed(true)
     if (this.#awaitsToken ? this.#held.length > MAX_AHEAD : !this.#hasRoomFor(data)) return this.#listener.overflowed(false)
-    const message = { data: detach(data), isBinary }
+    const message = { data: unpooledCopy(data), isBinary }
     this.#held.push(message)
     if (!this.#awaitsToken || this.#listener.precedesToken(message)) return
     this.#awaitsToken = false

@@ -1,3 +1,5 @@
+// The app's own values: as the texts by which claims and groups compare, and as views with other members.
+
 export const NO_VALUES: readonly string[] = Object.freeze([])
 
 /** The text by which a value compares, or `undefined` if it can name no group. */
@@ -24,4 +26,15 @@ export function toTexts (value: unknown): readonly string[] {
     if (text !== undefined) texts.add(text)
   }
   return texts.size === 0 ? NO_VALUES : [...texts]
+}
+
+/** A view of `target` with some members replaced. `Object.create` would break methods that use private fields. */
+export function withMembers<T extends object> (target: T, members: Partial<T>): T {
+  return new Proxy(target, {
+    get (_, name) {
+      if (Object.hasOwn(members, name)) return members[name as keyof T]
+      const member: unknown = Reflect.get(target, name)
+      return typeof member === 'function' ? member.bind(target) : member
+    }
+  })
 }
