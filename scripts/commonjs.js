@@ -1,8 +1,8 @@
-// Writes dist/commonjs/: the code once more, for loaders that cannot require an ES module, such as Jest's.
+// Writes dist/commonjs/: the shipped code once more, for loaders that cannot require an ES module, such as Jest's.
 //
 // Node never takes it: `imports` in package.json sends every loader that can require ES modules to those.
 // It is converted file by file, so that its subpaths share their state as the originals do.
-import { cpSync, readdirSync, readFileSync, rmSync, writeFileSync } from 'node:fs'
+import { cpSync, readdirSync, readFileSync, writeFileSync } from 'node:fs'
 import { dirname, join, relative, sep } from 'node:path'
 import { build } from 'esbuild'
 import { manifest, root } from './project.js'
@@ -30,39 +30,36 @@ function isOnlyEsm (name) {
   return type === 'module' && !/"require"|\.cjs"/.test(JSON.stringify([exports, main]))
 }
 
+const onlyEsm = Object.keys(manifest.dependencies).filter(isOnlyEsm)
+
 /** Leaves every import as it is, except those of `onlyEsm`, which it adds to `needed` and points at vendor/. */
-const convert = (onlyEsm, needed) => ({
-  name: 'convert',
-  setup ({ onResolve, onLoad }) {
+const keepImports = (needed) => ({
+  name: 'keep-imports',
+  setup ({ onResolve }) {
     onResolve({ filter: /./ }, ({ path, importer, kind }) => {
       if (kind === 'entry-point') return undefined
       if (!onlyEsm.includes(packageOf(path))) return { path, external: true }
       needed.add(path)
-      return { path: relative(dirname(importer), join(dist, 'vendor', path, 'index.js')).replaceAll(sep, '/'), external: true }
+      const vendored = relative(dirname(importer), join(dist, 'vendor', path, 'index.js'))
+      return { path: vendored.replaceAll(sep, '/'), external: true }
     })
-    onLoad({ filter: /./ }, ({ path }) => ({
-      contents: readFileSync(path, 'utf8')
-        .replaceAll('import.meta.url', 'require("node:url").pathToFileURL(__filename).href')
-        .replaceAll('import.meta.resolve', 'require.resolve')
-    }))
   }
 })
 
 /** A dependency that has no CommonJS of its own is bundled, and its licence goes with it. */
 async function vendor (specifier) {
   const folder = join(target, 'vendor', specifier)
-  await build({ ...shared, entryPoints: [specifier], outfile: join(folder, 'index.js'), banner: { js: '"use strict";' } })
+  const outfile = join(folder, 'index.js')
+  await build({ ...shared, entryPoints: [specifier], outfile, banner: { js: '"use strict";' } })
   const source = folderOf(packageOf(specifier))
-  for (const file of readdirSync(source).filter((file) => /^licen[cs]e/i.test(file))) cpSync(join(source, file), join(folder, file))
+  const licences = readdirSync(source).filter((file) => /^licen[cs]e/i.test(file))
+  for (const file of licences) cpSync(join(source, file), join(folder, file))
 }
 
 export async function writeCommonJs () {
-  rmSync(target, { recursive: true, force: true })
-  const entryPoints = ['lib', 'types'].flatMap((folder) => {
-    return readdirSync(join(dist, folder), { recursive: true }).filter((file) => file.endsWith('.js')).map((file) => join(dist, folder, file))
-  })
+  const entryPoints = manifest.files.filter((pattern) => pattern.endsWith('.js'))
   const needed = new Set()
-  await build({ ...shared, entryPoints, outbase: dist, outdir: target, plugins: [convert(Object.keys(manifest.dependencies).filter(isOnlyEsm), needed)] })
+  await build({ ...shared, entryPoints, outbase: dist, outdir: target, plugins: [keepImports(needed)] })
   await Promise.all([...needed].map(vendor))
   writeFileSync(join(target, 'package.json'), '{ "type": "commonjs" }\n')
 }

@@ -4,31 +4,38 @@
 // It names them through `imports` in package.json, which gives a loader without require(esm) dist/commonjs/ instead.
 // The types exist once, as CommonJS declarations, since every TypeScript setting can import those.
 // With a copy for each system, a program that met both would augment Fastify twice and `Claims` by halves.
-import { existsSync, mkdirSync, readFileSync, rmSync, writeFileSync } from 'node:fs'
+import { existsSync, mkdirSync, readFileSync, writeFileSync } from 'node:fs'
 import { basename, dirname, join, posix } from 'node:path'
 import ts from 'typescript'
 import { manifest, root } from './project.js'
 
 const dist = join(root, 'dist')
-const entries = join(dist, 'entries')
+const target = join(dist, 'entries')
 // A folder of their own, since the package.json that makes them CommonJS would hide `imports` from the entries.
-const declarations = join(entries, 'declarations')
+const declarations = join(target, 'declarations')
 
 const declarationOf = (module) => module.replace(/\.js$/, '.d.ts')
 
-/** Each pair of `import` and `require` conditions, as the entry's name and its module's path within dist/. */
+/**
+ * Each pair of `import` and `require` conditions, as the entry's `name` and two paths within dist/:
+ * the file that is `shipped`, and the `module` as tsc wrote it. They differ for what is bundled.
+ */
 function findEntries (conditions) {
   if (typeof conditions === 'string') return []
   if (conditions.import === undefined) return Object.values(conditions).flatMap(findEntries)
-  return [{ name: basename(conditions.require, '.cjs'), module: posix.relative('dist', conditions.import.default) }]
+  const shipped = posix.relative('dist', conditions.import.default)
+  return [{ name: basename(conditions.require, '.cjs'), shipped, module: shipped.replace(/^server/, 'lib') }]
 }
+
+export const entries = findEntries(manifest.exports)
 
 /** Copies a module's declarations and all that they import, which leaves the internal ones out. */
 function copyDeclarations (module) {
   const file = declarationOf(module)
   if (existsSync(join(declarations, file))) return
   // To an ES module, a CommonJS package's default export is what `require` gives, namespace and all.
-  const text = readFileSync(join(dist, file), 'utf8').replace(/^import (\w+) from ('[^.].*');$/gm, 'import $1 = require($2);')
+  const text = readFileSync(join(dist, file), 'utf8')
+    .replace(/^import (\w+) from ('[^.].*');$/gm, 'import $1 = require($2);')
   mkdirSync(dirname(join(declarations, file)), { recursive: true })
   writeFileSync(join(declarations, file), text)
   for (const { fileName } of ts.preProcessFile(text).importedFiles) {
@@ -43,16 +50,16 @@ function exportsOf (module) {
   return checker.getExportsOfModule(checker.getSymbolAtLocation(program.getSourceFile(file))).map(({ name }) => name)
 }
 
-const namedOnly = (module) => ({
-  '.cjs': [`module.exports = require('#${module}')`],
+const namedOnly = ({ shipped, module }) => ({
+  '.cjs': [`module.exports = require('#dist/${shipped}')`],
   '.d.cts': [`export * from './declarations/${module}'`],
   '.d.mts': [`export * from './declarations/${module}'`]
 })
 
 /** `require` gives the plugin itself, with the other exports on it, as Fastify's own plugins do. */
-const withPlugin = (module, names) => ({
+const withPlugin = ({ shipped, module }, names) => ({
   '.cjs': [
-    `const api = require('#${module}')`,
+    `const api = require('#dist/${shipped}')`,
     'module.exports = api.default',
     'Object.assign(module.exports, api)'
   ],
@@ -74,12 +81,14 @@ const withPlugin = (module, names) => ({
 })
 
 export function writeEntries () {
-  rmSync(entries, { recursive: true, force: true })
-  for (const { name, module } of findEntries(manifest.exports)) {
-    copyDeclarations(module)
-    const names = exportsOf(module)
-    const files = names.includes('default') ? withPlugin(module, names.filter((name) => name !== 'default')) : namedOnly(module)
-    for (const [extension, lines] of Object.entries(files)) writeFileSync(join(entries, name + extension), `${lines.join('\n')}\n`)
+  for (const entry of entries) {
+    copyDeclarations(entry.module)
+    const names = exportsOf(entry.module)
+    const named = names.filter((name) => name !== 'default')
+    const files = names.includes('default') ? withPlugin(entry, named) : namedOnly(entry)
+    for (const [extension, lines] of Object.entries(files)) {
+      writeFileSync(join(target, entry.name + extension), `${lines.join('\n')}\n`)
+    }
   }
   writeFileSync(join(declarations, 'package.json'), '{ "type": "commonjs" }\n')
 }

@@ -6,7 +6,9 @@ import { root } from './project.js'
 
 if (!existsSync(join(root, 'node_modules', 'typescript'))) {
   console.error('Installing dependencies…')
-  const { status } = spawnSync('npm ci --include=dev --ignore-scripts --no-audit --no-fund --loglevel=error', { cwd: root, shell: true, stdio: ['ignore', process.stderr, process.stderr] })
+  const command = 'npm ci --include=dev --ignore-scripts --no-audit --no-fund --loglevel=error'
+  const stdio = ['ignore', process.stderr, process.stderr]
+  const { status } = spawnSync(command, { cwd: root, shell: true, stdio })
   if (status !== 0) process.exit(1)
 }
 
