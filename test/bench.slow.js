@@ -92,9 +92,9 @@ test('the check on client libraries fails on a gap', async (t) => {
 
 test('targets are judged on medians', async (t) => {
   const judge = (target) => linesOf({ work: 'w', unit: 'µs', samples: { subject: [1, 2, 90], peer: [19, 21] }, targets: { peer: target } })[1]
-  t.match(judge(cheaperBy(10)), { median: '20 µs', range: '19–21', ratio: '10× cheaper', result: 'met' })
-  t.same([atMost(0.1), atLeast(0.1), under(21)].map((target) => judge(target).result), Array(3).fill('met'))
-  t.same([cheaperBy(11), atMost(0.09), atLeast(0.11), under(20)].map((target) => judge(target).result), Array(4).fill('**missed**'))
+  t.matchStrict(judge(cheaperBy(10)), { median: '20 µs', range: '19–21', ratio: '10× cheaper', result: 'met' })
+  t.strictSame([atMost(0.1), atLeast(0.1), under(21)].map((target) => judge(target).result), Array(3).fill('met'))
+  t.strictSame([cheaperBy(11), atMost(0.09), atLeast(0.11), under(20)].map((target) => judge(target).result), Array(4).fill('**missed**'))
 })
 
 test('a rate names the process that held it back', async (t) => {

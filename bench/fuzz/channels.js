@@ -1,4 +1,4 @@
-import { deepStrictEqual, equal, match, ok } from 'node:assert'
+import { deepStrictEqual, equal, match, ok } from 'node:assert/strict'
 import { once } from 'node:events'
 import { setImmediate as nextTurn } from 'node:timers/promises'
 import fc from 'fast-check'

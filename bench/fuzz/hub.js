@@ -1,4 +1,4 @@
-import { deepStrictEqual, ok } from 'node:assert'
+import { deepStrictEqual, ok } from 'node:assert/strict'
 import fc from 'fast-check'
 import { readInvocation } from '../../dist/lib/hub/messages.js'
 import { RecordReader } from '../../dist/lib/hub/records.js'

@@ -1,4 +1,4 @@
-import { deepStrictEqual, fail } from 'node:assert'
+import { deepStrictEqual, fail } from 'node:assert/strict'
 import * as library from '@msgpack/msgpack'
 import fc from 'fast-check'
 import { withLength } from '../../dist/lib/hub/message-pack/framing.js'

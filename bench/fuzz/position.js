@@ -1,4 +1,4 @@
-import { deepStrictEqual, ok } from 'node:assert'
+import { deepStrictEqual, ok } from 'node:assert/strict'
 import fc from 'fast-check'
 import { Signer } from '../../dist/lib/resume/checkpoint.js'
 import { writeTag } from '../../dist/lib/resume/position.js'

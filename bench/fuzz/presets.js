@@ -1,4 +1,4 @@
-import { equal } from 'node:assert'
+import { equal } from 'node:assert/strict'
 import fc from 'fast-check'
 import { graphqlWs, hocuspocus, trpc } from 'fastify-ws-auth/integrations'
 import { damage, damaged, isObject, jsonOr, soup } from './inputs.js'

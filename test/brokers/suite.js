@@ -132,7 +132,7 @@ async function appSuite (t, createBroker) {
     const { here, b, alice, bob } = await startPair(t)
     t.equal(await here.all().count(), 3)
     const listed = await here.to({ tenant: 'acme' }).list()
-    t.match(listed.sort((x, y) => x.user.localeCompare(y.user)), [{ id: alice.connection.id, user: 'alice' }, { id: bob.connection.id, user: 'bob', route: '/ws', connectedAt: Number }])
+    t.matchStrict(listed.sort((x, y) => x.user.localeCompare(y.user)), [{ id: alice.connection.id, user: 'alice' }, { id: bob.connection.id, user: 'bob', route: '/ws', connectedAt: Number }])
     t.equal(listed.length, 2)
     await b.app.close()
     t.equal(await here.all().count(), 1)
@@ -144,7 +144,7 @@ async function appSuite (t, createBroker) {
     const { here, carol } = await startPair(t, { transformClaims, defaultPolicy: { roles: ['admin'] } })
     Object.assign(changes, { bob: { org: 'new' }, carol: { role: 'guest' } })
     await here.all().reauthorize()
-    t.match(await here.to({ tenant: 'new' }).list(), [{ user: 'bob' }])
+    t.matchStrict(await here.to({ tenant: 'new' }).list(), [{ user: 'bob' }])
     t.equal((await carol.closed).code, 4403)
   })
 

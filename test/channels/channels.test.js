@@ -85,7 +85,7 @@ t.test('the policy gets the params, and an undeclared name is refused as a forbi
   })
   const client = clientOf(t, server, { sub: 'a' })
   t.strictSame(await watch(client, 'doc/a').subscribed.next(), { state: { kind: 'doc', id: 'a' }, resumed: false })
-  t.match(await watch(client, 'doc/new').subscribed.next(), { state: 'fixed' })
+  t.matchStrict(await watch(client, 'doc/new').subscribed.next(), { state: 'fixed' })
   for (const name of ['doc/b', 'doc/', '/a', 'doc/a/b', 'unknown', 'constructor', 'recent', 'broken']) {
     const channel = watch(client, name)
     const call = t.rejects(channel.call('ping'), { code: FORBIDDEN.code })
@@ -120,7 +120,7 @@ t.test('a throw in onSubscribe refuses and lets no message through; an outage is
   }, { limits: { handshakeTimeout: 200 } })
   const peer = await speak(server, { sub: 'a' })
   t.strictSame(await peer.ask({ type: 'subscribe', id: 1, channel: 'gone' }), { type: 'unsubscribed', id: 1, code: 'FST_WS_AUTH_CALL_ERROR', message: 'No such document', retry: false })
-  t.match(await peer.ask({ type: 'subscribe', id: 2, channel: 'stuck' }), { code: 'FST_WS_AUTH_TIMEOUT', retry: true })
+  t.matchStrict(await peer.ask({ type: 'subscribe', id: 2, channel: 'stuck' }), { code: 'FST_WS_AUTH_TIMEOUT', retry: true })
   t.strictSame(await peer.drain(), [])
   const flaky = await join(t, server, { sub: 'a' }, 'flaky')
   t.strictSame(flaky.unsubscribed.unread, [{ code: 'FST_WS_AUTH_CALLBACK_FAILED', message: 'The server could not complete onSubscribe', willRetry: true }])
@@ -246,9 +246,9 @@ t.test('after a drop the client subscribes again; a call that was sent rejects, 
   t.strictSame([doc.subscribed.unread.length, doc.unsubscribed.unread], [1, []])
   running.release()
   await doc.client.close()
-  t.match(doc.unsubscribed.unread, [{ code: 'FST_WS_AUTH_CONNECTION_CLOSED' }])
+  t.matchStrict(doc.unsubscribed.unread, [{ code: 'FST_WS_AUTH_CONNECTION_CLOSED' }])
   await t.rejects(doc.call('runs'), { code: 'FST_WS_AUTH_CONNECTION_CLOSED' })
-  t.match(await watch(doc.client, 'late').unsubscribed.next(), { code: 'FST_WS_AUTH_CONNECTION_CLOSED' })
+  t.matchStrict(await watch(doc.client, 'late').unsubscribed.next(), { code: 'FST_WS_AUTH_CONNECTION_CLOSED' })
 })
 
 t.test('objects for one name share a subscription, and a later one never starts from a stale state', async (t) => {
@@ -257,11 +257,11 @@ t.test('objects for one name share a subscription, and a later one never starts 
   const target = server.app.wsAuth.channel('doc')
   const first = await join(t, server, { sub: 'a' }, 'doc')
   const second = watch(first.client, 'doc')
-  t.match(await second.subscribed.next(), { state: 1 })
+  t.matchStrict(await second.subscribed.next(), { state: 1 })
   target.send('one')
   t.strictSame([await first.drain(), await second.drain()], [['one'], ['one']])
   const third = watch(first.client, 'doc')
-  t.match(await third.subscribed.next(), { state: 2 })
+  t.matchStrict(await third.subscribed.next(), { state: 2 })
   t.strictSame(first.subscribed.unread, [])
 
   first.leave()
@@ -282,7 +282,7 @@ t.test('a client is told when the server has no channels, and stays connected', 
   const client = clientOf(t, await startApp(t), { sub: 'a' })
   const doc = watch(client, 'doc')
   await t.rejects(doc.call('ping'), { code: 'FST_WS_AUTH_CHANNELS_UNAVAILABLE' })
-  t.match(await doc.unsubscribed.next(), { code: 'FST_WS_AUTH_CHANNELS_UNAVAILABLE', willRetry: false })
+  t.matchStrict(await doc.unsubscribed.next(), { code: 'FST_WS_AUTH_CHANNELS_UNAVAILABLE', willRetry: false })
   client.send('echo')
   t.equal(await client.next(), 'echo')
   t.throws(() => client.channel(''), { code: 'FST_WS_AUTH_INVALID_ARGUMENT' })
@@ -292,27 +292,27 @@ t.test('bad input gets a coded error, and the connection\'s other channels go on
   const server = await startChannels(t, { 'doc/:id': {} }, { limits: { maxRooms: 2 } })
   const peer = await speak(server, { sub: 'a' })
   const subscribe = (channel) => peer.ask({ type: 'subscribe', id: 1, channel })
-  t.match(await subscribe('doc/1'), { type: 'subscribed' })
+  t.matchStrict(await subscribe('doc/1'), { type: 'subscribed' })
   for (const name of ['', undefined, 7, ['doc/1'], `doc/${'x'.repeat(253)}`, 'doc/1\nacme', 'doc/\0', 'doc/\ud800']) {
-    t.match(await subscribe(name), { type: 'unsubscribed', code: 'FST_WS_AUTH_CHANNEL_NAME_INVALID' })
+    t.matchStrict(await subscribe(name), { type: 'unsubscribed', code: 'FST_WS_AUTH_CHANNEL_NAME_INVALID' })
   }
-  t.match(await subscribe('doc/2'), { type: 'subscribed' })
-  t.match(await subscribe('doc/3'), { code: 'FST_WS_AUTH_LIMIT_EXCEEDED', retry: false })
+  t.matchStrict(await subscribe('doc/2'), { type: 'subscribed' })
+  t.matchStrict(await subscribe('doc/3'), { code: 'FST_WS_AUTH_LIMIT_EXCEEDED', retry: false })
   const call = (fields) => peer.ask(`{"type":"call","id":2,"channel":"doc/1","method":"ping",${fields}}`)
   for (const fields of ['"args":{}', '"args":[],"method":1', `"args":${'['.repeat(50_000)}${']'.repeat(50_000)}`, '"args":[{"__proto__":{}}]', `"args":[${Array(300).fill(0)}]`]) {
-    t.match(await call(fields), { type: 'failed', id: 2, code: 'FST_WS_AUTH_HUB_BAD_CALL' })
+    t.matchStrict(await call(fields), { type: 'failed', id: 2, code: 'FST_WS_AUTH_HUB_BAD_CALL' })
   }
-  t.match(await call('"args":[],"channel":"doc/3"'), { type: 'failed', code: 'FST_WS_AUTH_NOT_SUBSCRIBED' })
+  t.matchStrict(await call('"args":[],"channel":"doc/3"'), { type: 'failed', code: 'FST_WS_AUTH_NOT_SUBSCRIBED' })
 
   peer.control({ type: 'subscribe', id: 3, channel: 'unknown', again: true })
   for (let id = 4; id < 304; id++) peer.control({ type: 'subscribe', id, channel: 'doc/3' })
   const answers = []
   while (answers.length < 300) answers.push(await peer.answer())
   t.equal(answers[0].id, 4, 'asking again for what has ended does nothing')
-  t.match(answers.find(({ retry }) => retry), { code: 'FST_WS_AUTH_LIMIT_EXCEEDED', message: /subscriptions a second/ })
+  t.matchStrict(answers.find(({ retry }) => retry), { code: 'FST_WS_AUTH_LIMIT_EXCEEDED', message: /subscriptions a second/ })
   t.strictSame(await call('"args":[]'), { type: 'result', id: 2 })
   peer.control({ type: 'call', id: 'no number' })
-  t.match(await peer.closed, { code: 1008 })
+  t.matchStrict(await peer.closed, { code: 1008 })
 })
 
 t.test('too much for a slow onSubscribe to hold ends that subscription, not the connection', async (t) => {
@@ -322,9 +322,9 @@ t.test('too much for a slow onSubscribe to hold ends that subscription, not the 
   peer.control({ type: 'subscribe', id: 1, channel: 'doc' })
   await loading.reached
   for (let i = 0; i < 3; i++) server.app.wsAuth.channel('doc').send('x'.repeat(600))
-  t.match(await peer.answer(), { type: 'unsubscribed', message: /maxBufferedBytes/, retry: true })
+  t.matchStrict(await peer.answer(), { type: 'unsubscribed', message: /maxBufferedBytes/, retry: true })
   loading.release()
-  t.match(await peer.ask({ type: 'subscribe', id: 2, channel: 'doc' }), { type: 'subscribed', id: 2 })
+  t.matchStrict(await peer.ask({ type: 'subscribe', id: 2, channel: 'doc' }), { type: 'subscribed', id: 2 })
   t.strictSame(await peer.drain(), [])
 })
 

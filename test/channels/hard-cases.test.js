@@ -32,7 +32,7 @@ t.test('odd names are channels of their own, and their params are not decoded', 
   for (const name of names) server.app.wsAuth.channel(name).send(Buffer.from(name))
   for (const channel of channels) t.strictSame((await channel.drain()).map(String), [channel.name])
   t.strictSame((await watch(client, 'a/b').subscribed.next()).state, { b: 'b' })
-  for (const name of ['c/b', 'a/', '/', 'a/b/']) t.match(await watch(client, name).unsubscribed.next(), { code: 'FST_WS_AUTH_FORBIDDEN' })
+  for (const name of ['c/b', 'a/', '/', 'a/b/']) t.matchStrict(await watch(client, name).unsubscribed.next(), { code: 'FST_WS_AUTH_FORBIDDEN' })
 })
 
 t.test('a state that was made for an identity that has been replaced is made again', async (t) => {
@@ -83,10 +83,10 @@ t.test('a reader that falls behind on what others relay loses that subscription,
     const pinged = once(reader.socket, 'ping')
     reader.socket.resume()
     t.ok((await reader.next()).length > 12_000_000)
-    t.match(await reader.answer(), { type: 'unsubscribed', id: 0, code: 'FST_WS_AUTH_LIMIT_EXCEEDED', retry: true })
+    t.matchStrict(await reader.answer(), { type: 'unsubscribed', id: 0, code: 'FST_WS_AUTH_LIMIT_EXCEEDED', retry: true })
     t.match(await reader.next(), /still here$/)
     await pinged
-    t.match(await reader.ask({ type: 'subscribe', id: 2, channel: 'room' }), { type: 'subscribed' })
+    t.matchStrict(await reader.ask({ type: 'subscribe', id: 2, channel: 'room' }), { type: 'subscribed' })
   }
   t.strictSame(nodes.map(({ app }) => app.wsAuth.stats().closed), [{}, {}])
 

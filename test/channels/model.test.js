@@ -1,4 +1,4 @@
-import { deepStrictEqual, equal, ok } from 'node:assert'
+import { deepStrictEqual, equal, ok } from 'node:assert/strict'
 import fc from 'fast-check'
 import { memoryBroker } from 'fastify-ws-auth'
 import t from 'tap'

@@ -258,7 +258,7 @@ t.test('info that is deep or odd crosses nodes, and info that cannot be made ref
   const [deep] = [await enter(one, { sub: 'deep' }), await enter(two, { sub: 'odd' })]
   for (const sub of Object.keys(bad)) {
     const { client, unsubscribed } = watch(clientOf(t, two, { sub }, { backoff: { min: 1e6, max: 1e6 } }), 'room')
-    t.match(await unsubscribed.next(), { code: /CALLBACK_FAILED|LIMIT_EXCEEDED/, message: /presence/ })
+    t.matchStrict(await unsubscribed.next(), { code: /CALLBACK_FAILED|LIMIT_EXCEEDED/, message: /presence/ })
     await client.channel('sync').call('ping')
   }
   await pass(300)
@@ -275,7 +275,7 @@ t.test('the info follows a refresh, and too much of it refuses that subscription
   t.strictSame(alice.members[1], { user: 'bob', info: { name: 'Robert' } })
   t.strictSame(changesOf(alice), NO_CHANGE)
   const long = watch(clientOf(t, one, { sub: 'long', name: 'é'.repeat(600) }), 'room')
-  t.match(await long.unsubscribed.next(), { code: 'FST_WS_AUTH_LIMIT_EXCEEDED', message: /presence info/, willRetry: false })
+  t.matchStrict(await long.unsubscribed.next(), { code: 'FST_WS_AUTH_LIMIT_EXCEEDED', message: /presence info/, willRetry: false })
   await t.resolves(long.client.channel('sync').call('ping'))
 })
 
@@ -386,5 +386,5 @@ t.test('an anonymous subscriber sees the members and is none; the wire is as the
   await pass(300)
   const [head, payload] = (await peer.next()).split('\n')
   t.equal(head, '\x17{"c":"room","j":1,"m":1}')
-  t.match(JSON.parse(payload), { count: 1, members: [[String, 'alice', { name: 'alice' }]], scope: String, settling: Number })
+  t.matchStrict(JSON.parse(payload), { count: 1, members: [[String, 'alice', { name: 'alice' }]], scope: String, settling: Number })
 })

@@ -28,7 +28,7 @@ t.test('a killed node\'s users leave within 15 s, but not the one who came back 
   bob.client.url = `${survivor.url}/ws`
   await lists(alice, ['alice', 'bob'])
   t.ok(performance.now() - killedAt < 15_000)
-  t.match(changes.unread, { length: 1, 0: { joined: { length: 0 }, left: [{ user: 'ghost' }] } })
+  t.matchStrict(changes.unread, { length: 1, 0: { joined: { length: 0 }, left: [{ user: 'ghost' }] } })
   await lists(bob, ['alice', 'bob'])
 })
 

@@ -28,8 +28,8 @@ t.test('channels and presence cross Redis, and a released node beside them notic
   await lists(alice, ['alice'])
   one.app.wsAuth.all().send('raw')
   t.equal(await bystander.next(), 'raw')
-  t.has(await old.run((app) => app.wsAuth.stats().broker), { skipped: 0, gaps: 0 })
-  t.match(await watch(clientOf(t, old, { sub: 'new' }), 'room').unsubscribed.next(), { code: 'FST_WS_AUTH_CHANNELS_UNAVAILABLE' })
+  t.hasStrict(await old.run((app) => app.wsAuth.stats().broker), { skipped: 0, gaps: 0 })
+  t.matchStrict(await watch(clientOf(t, old, { sub: 'new' }), 'room').unsubscribed.next(), { code: 'FST_WS_AUTH_CHANNELS_UNAVAILABLE' })
 })
 
 t.test('a node of 0.2 follows the presence of new nodes', { skip: redisServer.skip || releases['0.2'].skip }, async (t) => {
@@ -52,5 +52,5 @@ t.test('a node of 0.2 follows the presence of new nodes', { skip: redisServer.sk
   await t.rejects(connectionOf(two, 'bob').refresh(sign({ sub: 'mallory' })), { code: 'FST_WS_AUTH_USER_CHANGED' })
   await lists(alice, ['alice', 'carol'])
   t.ok(performance.now() - start < 4000, 'before the kept seat would have lapsed')
-  t.has(await old.run((app) => app.wsAuth.stats().broker), { skipped: 0, gaps: 0 })
+  t.hasStrict(await old.run((app) => app.wsAuth.stats().broker), { skipped: 0, gaps: 0 })
 })

@@ -52,7 +52,7 @@ t.test('a bad argument changes nothing', async (t) => {
   t.throws(() => client.on('message'), invalidArgument)
   for (const args of [[1001], ['4000'], [4000.5], [5000], [1000, 7], [1000, 'é'.repeat(62)]]) t.throws(() => client.close(...args), invalidArgument)
   for (const args of [['pong'], [/pong/], [5000], [() => true, 5000], [{ timeout: -1 }]]) await t.rejects(client.next(...args), invalidArgument)
-  t.match(client, { state: 'open', url })
+  t.matchStrict(client, { state: 'open', url })
 })
 
 t.test('takes an http: URL object, undefined options and a WebSocket factory', async (t) => {

@@ -70,7 +70,7 @@ t.test('in Chromium', { skip: chromium.skip }, async (t) => {
     t.ok(seen.refresh.length >= 10 && seen.refresh.every(({ expiresIn }) => expiresIn <= 2000))
     t.ok(sent > 100)
     t.equal(numbers.join(), Array.from({ length: sent }, (_, n) => n).join())
-    t.match(seen.close, [{ code: 1000, byClient: true }])
+    t.matchStrict(seen.close, [{ code: 1000, byClient: true }])
     t.strictSame(seen.error, [])
   })
 

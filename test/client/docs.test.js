@@ -14,6 +14,6 @@ t.test('the samples of docs/testing.md pass as they stand', async (t) => {
   t.ok(tests.length > 0)
   for (const name of tests) {
     const { stdout } = await promisify(execFile)(process.execPath, ['--test-reporter=tap', name], { cwd, timeout: 60_000 })
-    t.match(stdout, `# pass ${files[name].match(/^test\(/gm).length}\n`, name)
+    t.matchStrict(stdout, `# pass ${files[name].match(/^test\(/gm).length}\n`, name)
   }
 })

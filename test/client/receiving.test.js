@@ -101,7 +101,7 @@ t.test('a loop throws the final error; leaving one closes nothing', async (t) =>
   t.equal(client.state, 'open')
   socket.end(4403)
   const second = client[Symbol.asyncIterator]()
-  t.match(await second.next(), { value: 'b' })
+  t.matchStrict(await second.next(), { value: 'b' })
   await t.rejects(second.next(), { code: 'FST_WS_AUTH_FORBIDDEN' })
 })
 
@@ -125,7 +125,7 @@ t.test('close() from inside a loop that has fallen behind completes', async (t) 
   for (let n = 0; n < 6; n++) peer.send(String(n))
   await Promise.all([first, overflowed])
   await client.close()
-  t.match(await peer.closed, { code: 1000 })
+  t.matchStrict(await peer.closed, { code: 1000 })
 })
 
 t.test('unknown control messages are ignored, and no control message reaches the application', async (t) => {
@@ -175,7 +175,7 @@ t.test('a listener that throws is reported, and the others still run', async (t)
   client.off('message', broken)
   socket.receive('b')
   t.strictSame(heard, ['a', 'b'])
-  t.match(seen.error.all, [{ code: 'FST_WS_AUTH_CALLBACK_FAILED', cause: { message: 'oops' } }])
+  t.matchStrict(seen.error.all, [{ code: 'FST_WS_AUTH_CALLBACK_FAILED', cause: { message: 'oops' } }])
   t.equal(seen.error.all.length, 1)
 })
 

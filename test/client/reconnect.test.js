@@ -11,7 +11,7 @@ t.test('open says why the client connected', async (t) => {
   const left = await peers.next()
   client.reconnect()
   await seen.open.next()
-  t.match(await left.closed, { code: 1000 })
+  t.matchStrict(await left.closed, { code: 1000 })
   await peers.next()
   client.url = `${url}/other`
   await seen.open.next()
@@ -29,8 +29,8 @@ t.test('an HTTP refusal is reported with its cause, and tried again', async (t) 
   let attempts = 0
   const { url } = await startPlainServer(t, { verifyClient: (_, done) => done(++attempts > 1, 502) })
   const { seen } = startClient(t, url)
-  t.match(await seen.open.next(), { reason: 'initial' })
-  t.match(seen.error.all, [{ code: 'FST_WS_AUTH_CONNECTION_FAILED', cause: { message: /502/ } }])
+  t.matchStrict(await seen.open.next(), { reason: 'initial' })
+  t.matchStrict(seen.error.all, [{ code: 'FST_WS_AUTH_CONNECTION_FAILED', cause: { message: /502/ } }])
   t.strictSame(seen.close.all, [{ code: 1006, reason: '', byClient: false, duration: 0, willReconnect: true }])
   t.strictSame(seen.statechange.all, ['waiting', 'connecting', 'open'])
 })
@@ -100,7 +100,7 @@ t.test('a token() that throws, rejects, hangs or gives nonsense is asked again',
   t.strictSame(codesOf(seen.error), Array(6).fill('FST_WS_AUTH_TOKEN_UNAVAILABLE'))
   t.equal(seen.error.all[0].cause, cause)
   t.notMatch(seen.error.all[3].message, /secret/)
-  t.match(seen.error.all.slice(3), [{ message: /a character/ }, { message: /empty/ }, { message: /must give a string.*object/ }])
+  t.matchStrict(seen.error.all.slice(3), [{ message: /a character/ }, { message: /empty/ }, { message: /must give a string.*object/ }])
 })
 
 t.test('a pasted token is sent as the clean one is, and what a subprotocol cannot hold is escaped', async (t) => {
@@ -136,7 +136,7 @@ t.test('a sign-out at a refresh closes the open connection at once', async (t) =
   sockets[0].welcome({ expiresIn: 600_000 })
   await t.rejects(client.refresh(), { code: 'FST_WS_AUTH_SIGNED_OUT' })
   t.strictSame([client.state, sockets[0].readyState, clock.countTimers()], ['closed', 2, 0])
-  t.match(seen.close.all, [{ code: 1000, byClient: true, willReconnect: false }])
+  t.matchStrict(seen.close.all, [{ code: 1000, byClient: true, willReconnect: false }])
   t.strictSame(codesOf(seen.error), ['FST_WS_AUTH_SIGNED_OUT'])
 })
 
@@ -170,7 +170,7 @@ t.test('shouldReconnect', async (t) => {
     const { client, seen, sockets } = await startScripted(t, { shouldReconnect: () => { throw new Error('oops') } })
     sockets[0].end()
     t.equal(client.state, 'closed')
-    t.match(seen.error.all, [{ code: 'FST_WS_AUTH_CALLBACK_FAILED', cause: { message: 'oops' } }])
+    t.matchStrict(seen.error.all, [{ code: 'FST_WS_AUTH_CALLBACK_FAILED', cause: { message: 'oops' } }])
   })
 
   for (const method of ['abort', 'close']) {
@@ -192,7 +192,7 @@ t.test('a signal stops the client for good and leaves nothing behind', async (t)
   sockets[0].end()
   client.send('queued')
   controller.abort()
-  t.match(client, { state: 'closed', queued: 0 })
+  t.matchStrict(client, { state: 'closed', queued: 0 })
   t.equal(clock.countTimers(), 0)
   t.strictSame(getEventListeners(signal, 'abort'), [])
   t.throws(() => client.reconnect(), { code: 'FST_WS_AUTH_CONNECTION_CLOSED' })
@@ -213,7 +213,7 @@ t.test('a token that comes after abort() opens nothing', async (t) => {
 
 t.test('a WebSocket that cannot be created is reported', async (t) => {
   const { seen } = await startScripted(t, { WebSocket: class { constructor () { throw new Error('mixed content') } } })
-  t.match(seen.error.all, [{ code: 'FST_WS_AUTH_CONNECTION_FAILED', cause: { message: 'mixed content' } }])
+  t.matchStrict(seen.error.all, [{ code: 'FST_WS_AUTH_CONNECTION_FAILED', cause: { message: 'mixed content' } }])
 })
 
 t.test('close does not promise a reconnect that an error listener has called off', async (t) => {
@@ -221,7 +221,7 @@ t.test('close does not promise a reconnect that an error listener has called off
   for (const method of ['abort', 'close']) {
     const { client, seen } = startClient(t, url)
     client.on('error', () => client[method]())
-    t.match(await seen.close.next(), { code: 1006, byClient: false, willReconnect: false })
+    t.matchStrict(await seen.close.next(), { code: 1006, byClient: false, willReconnect: false })
     t.equal(seen.close.all.length, 1)
   }
 })
@@ -232,15 +232,15 @@ t.test('a URL that shouldReconnect sets keeps the pause', async (t) => {
     shouldReconnect: () => { client.url = `${url}/spare` }
   })
   peer.socket.close(1013)
-  t.match(await seen.close.next(), { code: 1013, willReconnect: true })
-  t.match(client, { state: 'waiting', url: `${url}/spare` })
+  t.matchStrict(await seen.close.next(), { code: 1013, willReconnect: true })
+  t.matchStrict(client, { state: 'waiting', url: `${url}/spare` })
 })
 
 for (const [method, willReconnect] of [['abort', false], ['close', false], ['reconnect', true]]) {
   t.test(`close keeps the server's code when shouldReconnect calls ${method}()`, async (t) => {
     const { client, seen, peer } = await startPair(t, { shouldReconnect: () => { client[method]() } })
     peer.socket.close(4401, 'revoked')
-    t.match(await seen.close.next(), { code: 4401, reason: 'revoked', byClient: false, willReconnect })
+    t.matchStrict(await seen.close.next(), { code: 4401, reason: 'revoked', byClient: false, willReconnect })
     t.equal(seen.close.all.length, 1)
   })
 }
@@ -264,5 +264,5 @@ t.test('a close listener that goes by the state leaves a silent server for the n
     if (client.state === 'waiting') client.url = url
   })
   await seen.open.next()
-  t.match(seen.close.all[0], { reason: 'FST_WS_AUTH_TIMEOUT', byClient: true })
+  t.matchStrict(seen.close.all[0], { reason: 'FST_WS_AUTH_TIMEOUT', byClient: true })
 })

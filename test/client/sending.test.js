@@ -64,7 +64,7 @@ for (const when of ['open', 'still connecting']) {
     const digest = (bytes) => createHash('sha256').update(bytes).digest('hex')
     t.equal(digest(Buffer.concat(await peer.take(256))), digest(file))
     t.strictSame(await peer.closed, { code: 4000, reason: 'done' })
-    t.match(seen.close.all, [{ code: 4000, byClient: true, willReconnect: false }])
+    t.matchStrict(seen.close.all, [{ code: 4000, byClient: true, willReconnect: false }])
     t.strictSame(seen.statechange.all.slice(-2), ['closing', 'closed'])
   })
 }

@@ -130,7 +130,7 @@ t.test('reconnects once the heartbeats have stopped for their interval plus time
   }
   t.equal(client.state, 'open')
   await clock.tickAsync(45_000 * 1.25 + 1000)
-  t.match(seen.close.all, [{ code: 1006, reason: 'FST_WS_AUTH_IDLE', byClient: true, willReconnect: true }])
+  t.matchStrict(seen.close.all, [{ code: 1006, reason: 'FST_WS_AUTH_IDLE', byClient: true, willReconnect: true }])
   sockets[1].welcome()
   t.equal(seen.open.all[1].reason, 'idle')
 })

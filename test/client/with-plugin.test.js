@@ -68,7 +68,7 @@ t.test('a refused refresh leaves the connection up, and another user\'s token st
 
   user.claims = { sub: 'bob' }
   await t.rejects(user.client.refresh(), { code: 'FST_WS_AUTH_CONNECTION_CLOSED' })
-  t.match(user.seen.close.all, [{ code: 4403, reason: 'FST_WS_AUTH_USER_CHANGED', willReconnect: false }])
+  t.matchStrict(user.seen.close.all, [{ code: 4403, reason: 'FST_WS_AUTH_USER_CHANGED', willReconnect: false }])
 })
 
 t.test('after its token has expired, it asks for a new one before it reconnects', async (t) => {
@@ -77,9 +77,9 @@ t.test('after its token has expired, it asks for a new one before it reconnects'
   const token = ({ reason }) => reason === 'refused' ? sign({ sub: 'alice', jti: 'new' }) : (cached ??= sign({ sub: 'alice', exp: Date.now() / 1000 + 2 }))
   const { seen } = startClient(t, `${url}/ws`, { token })
   await seen.open.next()
-  t.match(await seen.open.next(), { reason: 'unauthorized' })
+  t.matchStrict(await seen.open.next(), { reason: 'unauthorized' })
   t.strictSame(codesOf(seen.close), [4401])
-  t.match([...app.wsAuth.all().local()], [{ identity: { claims: { jti: 'new' } } }])
+  t.matchStrict([...app.wsAuth.all().local()], [{ identity: { claims: { jti: 'new' } } }])
 })
 
 t.test('tokens that keep being refused end in a final error, and the queue is kept for the next sign-in', async (t) => {
@@ -108,9 +108,9 @@ for (const [limit, code] of [['maxConnectionsPerUser', 4429], ['maxConnections',
     const { url } = await startApp(t, { limits: { [limit]: 1 } })
     const first = await startUser(t, `${url}/ws`, { sub: 'alice' })
     const { seen } = startClient(t, `${url}/ws`, { token: () => sign({ sub: 'alice' }) })
-    for (let attempt = 0; attempt < 6; attempt++) t.match(await seen.close.next(), { code, willReconnect: true })
+    for (let attempt = 0; attempt < 6; attempt++) t.matchStrict(await seen.close.next(), { code, willReconnect: true })
     await first.client.close()
-    t.match(await seen.open.next(), { reason: 'initial' })
+    t.matchStrict(await seen.open.next(), { reason: 'initial' })
   })
 }
 
@@ -125,7 +125,7 @@ t.test('notices by the heartbeats that a link has gone silent', async (t) => {
     }
   })
   ;(await sockets.next()).pause()
-  t.match(await seen.open.next(), { reason: 'idle' })
+  t.matchStrict(await seen.open.next(), { reason: 'idle' })
 })
 
 t.test('a token() that gives null signs in by cookie', async (t) => {
@@ -153,7 +153,7 @@ t.test('on a route with no policy the link is a plain one', async (t) => {
 t.test('on a route with no policy, an attempt with neither a token nor a subprotocol fails and says why', async (t) => {
   const { url } = await startApp(t, {}, (app) => app.get('/public', { websocket: true, policy: false }, echo))
   const { seen } = startClient(t, `${url}/public`, { token: () => null })
-  t.match(await seen.error.next(), { code: 'FST_WS_AUTH_CONNECTION_FAILED', cause: { message: /no subprotocol/ } })
+  t.matchStrict(await seen.error.next(), { code: 'FST_WS_AUTH_CONNECTION_FAILED', cause: { message: /no subprotocol/ } })
 })
 
 t.test('a file sent in chunks to a handler that is slow to listen, then closed at once, arrives whole', async (t) => {

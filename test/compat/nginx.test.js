@@ -28,7 +28,7 @@ async function startBehindNginx (t, serverOptions) {
 
 t.test('every carrier, sends, refusals and close codes pass through the proxy', { skip }, async (t) => {
   const { app, through } = await startBehindNginx(t, { trustProxy: '127.0.0.1' })
-  t.match(await through('/ws'), { status: 401, headers: { server: /nginx/, 'www-authenticate': /^Bearer/ } })
+  t.matchStrict(await through('/ws'), { status: 401, headers: { server: /nginx/, 'www-authenticate': /^Bearer/ } })
   const upgrades = [await through('/ws', { token }), await through('/ws', { protocols: ['chat', token] }), await through(`/ws?access_token=${token}`)]
 
   app.wsAuth.to({ user: 'alice' }).send('goodbye')

@@ -35,8 +35,8 @@ testBeside('cors answers preflights and marks refusals, but lets no cookie in', 
   plugin: cors, options: { origin, credentials: true }, jwt: { cookie: { cookieName: 'session' } }
 }, async (t, { app, open, upgrade }) => {
   const allowed = { 'access-control-allow-origin': origin }
-  t.has(await app.inject({ method: 'OPTIONS', url: '/me', headers: { origin, 'access-control-request-method': 'GET' } }), { statusCode: 204, headers: allowed })
-  t.has(await app.inject({ url: '/me', headers: { origin } }), { statusCode: 401, headers: allowed })
+  t.hasStrict(await app.inject({ method: 'OPTIONS', url: '/me', headers: { origin, 'access-control-request-method': 'GET' } }), { statusCode: 204, headers: allowed })
+  t.hasStrict(await app.inject({ url: '/me', headers: { origin } }), { statusCode: 401, headers: allowed })
   t.equal(await (await open('/ws', { token, origin })).next(), 'alice')
   t.equal((await upgrade('/ws', { origin, headers: { cookie: `session=${token}` } })).status, 403)
 })
@@ -54,7 +54,7 @@ testBeside('a cookie that @fastify/cookie signed opens a connection, and an unsi
 })
 
 testBeside('helmet adds its headers to a refusal and leaves the upgrade alone', { plugin: helmet }, async (t, { open, upgrade }) => {
-  t.match(await upgrade('/ws'), { status: 401, headers: { 'x-content-type-options': 'nosniff', 'www-authenticate': /^Bearer/ } })
+  t.matchStrict(await upgrade('/ws'), { status: 401, headers: { 'x-content-type-options': 'nosniff', 'www-authenticate': /^Bearer/ } })
   t.equal(await (await open('/ws', { token })).next(), 'alice')
 })
 
@@ -63,7 +63,7 @@ testBeside('rate-limit counts refused upgrades too, and spares open connections'
 }, async (t, { app, open, upgrade }) => {
   const peer = await open('/ws', { token })
   t.equal((await upgrade('/ws', { token: 'wrong' })).status, 401)
-  t.match(await upgrade('/ws', { token }), { status: 429, headers: { 'retry-after': /^\d+$/ } })
+  t.matchStrict(await upgrade('/ws', { token }), { status: 429, headers: { 'retry-after': /^\d+$/ } })
   app.wsAuth.all().send('still here')
   t.strictSame(await peer.drain(), ['alice', 'still here'])
 })

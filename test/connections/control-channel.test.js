@@ -23,7 +23,7 @@ t.test('the welcome comes first, and gives the lifetime, the heartbeat and the a
   const clock = fakeClock(t)
   const peer = await speak(server, { sub: 'a', exp: nowInSeconds() + 60 }, '/hello', ['chat'])
   t.equal(peer.socket.protocol, 'ws-auth.v1')
-  t.match(peer.welcome, { type: 'welcome', marker: /^[\w-]{22}$/, expiresIn: 60_000, heartbeat: { interval: 25_000, timeout: 20_000 }, protocol: 'chat' })
+  t.matchStrict(peer.welcome, { type: 'welcome', marker: /^[\w-]{22}$/, expiresIn: 60_000, heartbeat: { interval: 25_000, timeout: 20_000 }, protocol: 'chat' })
   t.equal(await peer.next(), 'chat')
   clock.tick(25_000)
   t.strictSame(await peer.nextControl(), { type: 'heartbeat' })
@@ -75,7 +75,7 @@ t.test('heartbeats, refreshes and pings do not close a reader that is busy with 
   await once(connection.socket, 'ping')
   peer.socket.resume()
   t.equal((await peer.next()).length, 30_000_000)
-  t.match([await peer.nextControl(), await peer.nextControl()], [{ type: 'heartbeat' }, { type: 'refused' }])
+  t.matchStrict([await peer.nextControl(), await peer.nextControl()], [{ type: 'heartbeat' }, { type: 'refused' }])
 })
 
 t.test('refreshes are limited to 20 in 10 s', async (t) => {
@@ -101,7 +101,7 @@ t.test('a refusal is a close code, and runs no later hook or handler', async (t)
   await server.connect({ sub: 'busy' })
   for (const [token, code] of [['junk', 4401], [sign({ sub: 'a' }), 4403], [sign({ sub: 'busy', role: 'admin' }), 4429], [sign({ sub: 'down' }), 1013]]) {
     const peer = await server.open('/admin', { protocols: ['ws-auth.v1', `bearer.${token}`] })
-    t.match(await peer.closed, { code, reason: /^FST_WS_AUTH_/ })
+    t.matchStrict(await peer.closed, { code, reason: /^FST_WS_AUTH_/ })
     t.strictSame(await peer.drain(), [])
   }
   t.strictSame(ran, ['busy'])

@@ -50,7 +50,7 @@ for (const [name, act] of Object.entries(traffic)) {
     act({ app, peer })
     t.equal((await peer.closed).code, 4401)
     t.strictSame(await peer.drain(), [])
-    t.match(app.wsAuth.stats(), { messagesReceived: 0, messagesSent: 0 })
+    t.matchStrict(app.wsAuth.stats(), { messagesReceived: 0, messagesSent: 0 })
   })
 }
 

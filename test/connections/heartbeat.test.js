@@ -24,7 +24,7 @@ t.test('a dead peer is gone within interval plus timeout, and a live one stays',
   t.equal(await app.wsAuth.all().count(), 2)
   await pass(1000, [live])
   t.equal((await dead.closed).code, 1006)
-  t.match(await app.wsAuth.all().list(), [{ user: 'live' }])
+  t.matchStrict(await app.wsAuth.all().list(), [{ user: 'live' }])
 })
 
 t.test('a pong alone keeps a connection up', async (t) => {

@@ -65,7 +65,7 @@ for (const [name, send] of Object.entries(ways)) {
         await healthy.next()
       }
       t.ok(most > MiB && most < MiB + 2 * data.length, `${most} bytes waited`)
-      t.match(await app.wsAuth.all().list(), { length: 1, 0: { user: 'b' } })
+      t.matchStrict(await app.wsAuth.all().list(), { length: 1, 0: { user: 'b' } })
       stalled.socket.resume()
       t.strictSame(await stalled.closed, { code: 1013, reason: 'maxBufferedBytes' })
     })
@@ -103,7 +103,7 @@ t.test('maxConnectionsPerUser gives 429, also to upgrades that race, and counts 
   const tryAs = (claims, path = '/ws') => upgrade(path, { token: sign(claims) })
   const results = await Promise.all(Array.from({ length: 10 }, () => tryAs({ sub: 'a' })))
   t.strictSame(results.map(({ status }) => status).sort(), [101, 101, ...Array(8).fill(429)])
-  t.match(results.find(({ body }) => body).body, 'maxConnectionsPerUser')
+  t.matchStrict(results.find(({ body }) => body).body, 'maxConnectionsPerUser')
   t.equal((await tryAs({ sub: 'a', iss: 'elsewhere' })).status, 101)
 
   const own = await connect({ sub: 'a' }, '/own')
@@ -117,7 +117,7 @@ t.test('maxConnections gives 503, and a route\'s own counts that route', async (
   const results = []
   for (const path of ['/ws', '/ws', '/own', '/own', '/ws']) results.push(await upgrade(path, { token: sign({ sub: results.length }) }))
   t.strictSame(results.map(({ status }) => status), [101, 101, 101, 503, 503])
-  t.match(results.at(-1), { body: /maxConnections/, headers: { 'retry-after': '5' } })
+  t.matchStrict(results.at(-1), { body: /maxConnections/, headers: { 'retry-after': '5' } })
 })
 
 t.test('a route overrides maxRooms and handshakeTimeout', async (t) => {
@@ -132,5 +132,5 @@ t.test('a route overrides maxRooms and handshakeTimeout', async (t) => {
   const upgraded = upgrade('/own', { token: sign({ sub: 'a', hangs: true }) })
   await hold.reached
   clock.tick(500)
-  t.match(await upgraded, { status: 503, body: /handshakeTimeout/ })
+  t.matchStrict(await upgraded, { status: 503, body: /handshakeTimeout/ })
 })

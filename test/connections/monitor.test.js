@@ -48,6 +48,6 @@ t.test('a logged connection shows no token', async (t) => {
   const { app, connect } = await startApp(t)
   const { connection } = await connect({ sub: 'alice' })
   app.log.info({ connection })
-  t.match(app.logs.at(-1), connection.id)
+  t.matchStrict(app.logs.at(-1), connection.id)
   t.notMatch(app.logs.at(-1), 'eyJ')
 })

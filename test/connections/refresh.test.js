@@ -9,7 +9,7 @@ t.test('a refresh that moves the user to another team gets that team\'s messages
   await peer.connection.refresh(sign({ sub: 'alice', team: 'b' }))
   for (const team of ['a', 'b']) wsAuth.to({ team }).send(team)
   t.strictSame(await peer.drain(), ['b'])
-  t.match(requestOf(peer.connection), { identity: { groups: { team: ['b'] } }, user: { team: 'b' } })
+  t.matchStrict(requestOf(peer.connection), { identity: { groups: { team: ['b'] } }, user: { team: 'b' } })
 })
 
 t.test('a refresh moves the expiry, later or sooner', async (t) => {
@@ -78,7 +78,7 @@ t.test('a close during a refresh leaves the connection in no group', async (t) =
   await peer.closed
   hold.release()
   await t.rejects(refresh, { code: 'FST_WS_AUTH_CONNECTION_CLOSED' })
-  t.match(wsAuth.stats(), { connections: 0, users: 0 })
+  t.matchStrict(wsAuth.stats(), { connections: 0, users: 0 })
 })
 
 t.test('a refresh that outlasts handshakeTimeout rejects, and does not apply later', async (t) => {

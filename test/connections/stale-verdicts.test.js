@@ -99,7 +99,7 @@ for (const source of ['request.user', 'authorize(request)']) {
     const { connection, closed } = await connect({ sub: 'alice', role: 'admin' }, '/ops')
     await connection.refresh(sign({ sub: 'alice', role: 'admin' }))
     if (!await t.rejects(connection.refresh(sign({ sub: 'alice' })), { code: 'FST_WS_AUTH_FORBIDDEN' })) return
-    t.match(await closed, { code: 4403 })
+    t.matchStrict(await closed, { code: 4403 })
   })
 }
 

@@ -51,5 +51,5 @@ t.test('every sample in the manual compiles against the built package', async (t
 })
 
 t.test('a wrong sample is found, and no sample can opt out', async (t) => {
-  for (const [page, [, expected]] of Object.entries(MISTAKES)) t.match(problems.filter(isOn(page)).join('\n'), expected, page)
+  for (const [page, [, expected]] of Object.entries(MISTAKES)) t.matchStrict(problems.filter(isOn(page)).join('\n'), expected, page)
 })

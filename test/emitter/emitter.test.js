@@ -49,7 +49,7 @@ async function exercise (t, newBroker) {
   hubPeer.send('{"protocol":"json","version":1}\x1e')
   await hubPeer.next()
   emitter.hub('/hub').within('acme').all().send('Done', 7)
-  t.match(JSON.parse((await hubPeer.next()).slice(0, -1)), { target: 'Done', arguments: [7] })
+  t.matchStrict(JSON.parse((await hubPeer.next()).slice(0, -1)), { target: 'Done', arguments: [7] })
 
   const namesake = { ...carol, org_id: 'acme', iat: 1000 }
   const kicked = await there.connect(namesake)
@@ -102,5 +102,5 @@ t.test('with no logger, a broker\'s complaint is a process warning', async (t) =
   process.removeAllListeners('warning')
   const warned = once(process, 'warning')
   await createEmitter({ broker })
-  t.match((await warned)[0], { code: 'FST_WS_AUTH_EMITTER', message: 'No link to Redis', detail: /refused/ })
+  t.matchStrict((await warned)[0], { code: 'FST_WS_AUTH_EMITTER', message: 'No link to Redis', detail: /refused/ })
 })

@@ -23,13 +23,13 @@ t.test('the terminal client talks, and shows a refusal', async (t) => {
   const { child, ended } = spawnExample(t, 'chat-hub-client.js', { args: [`${http}/chat`, BOB] })
   child.stdin.end('hi \x1b[2J\n/ban carol\n')
   t.strictSame(await ended, { code: 0, stderr: '', stdout: '* Welcome, bob\n<bob> hi  [2J\n? FST_WS_AUTH_FORBIDDEN: The policy does not allow this\n' })
-  t.match(await spawnExample(t, 'chat-hub-client.js').ended, { code: 1, stderr: 'Usage' })
+  t.matchStrict(await spawnExample(t, 'chat-hub-client.js').ended, { code: 1, stderr: 'Usage' })
 })
 
 t.test('an admin bans a user, who cannot come back with that token', async (t) => {
   const [admin, carol] = await Promise.all([ADMIN, CAROL].map((token) => join(t, token)))
   await t.rejects(admin.invoke('ban', 'alice'), { message: 'You cannot ban yourself' })
   await admin.invoke('ban', 'carol')
-  t.match(await carol.closed, { message: /token revoked/ })
+  t.matchStrict(await carol.closed, { message: /token revoked/ })
   await t.rejects(join(t, CAROL), /FST_WS_AUTH_TOKEN_REVOKED/)
 })

@@ -67,7 +67,7 @@ t.test('the demo in Chromium', { skip: chromium.skip, timeout: 120_000 }, async 
     await page.click('#try-refusal')
     t.strictSame(await reaches(card('bob'), 'forbidden'), ['Refused with 4403 FST_WS_AUTH_FORBIDDEN'])
     await remove(card('bob'))
-    t.match(await reaches(await connect({ user: 'bob', route: '/ws/admin', carrier: 'query' }), 'closed'), [/^Refused/])
+    t.matchStrict(await reaches(await connect({ user: 'bob', route: '/ws/admin', carrier: 'query' }), 'closed'), [/^Refused/])
     await remove(card('bob'))
   })
 
@@ -93,7 +93,7 @@ t.test('the demo in Chromium', { skip: chromium.skip, timeout: 120_000 }, async 
     await press('bob', 'Make admin')
     await logLine(card('bob'), 'Role is now admin')
     await press('alice', 'Make member')
-    t.match((await reaches(card('alice'), 'forbidden')).at(-1), 'Closed with 4403')
+    t.matchStrict((await reaches(card('alice'), 'forbidden')).at(-1), 'Closed with 4403')
     await card('alice').getByText('acme member').waitFor()
     await present('bob', ['bob, admin'])
     t.equal(await send({ role: 'admin', tenant: 'acme' }, 'promoted'), 'Sent to 1 connection')

@@ -20,12 +20,12 @@ async function join (user) {
 
 t.test('a port that is taken, or is no port, gets a message that says what to do', async (t) => {
   const { port } = new URL(http)
-  t.has(await spawnExample(t, 'demo/server.js', { env: { PORT: port } }).ended, { code: 1, stderr: `Port ${port} is taken. Set PORT to another one, or to 0 for any that is free.\n` })
-  t.match(await spawnExample(t, 'demo/server.js', { env: { PORT: 'web' } }).ended, { code: 1, stderr: /^PORT must be a number/ })
+  t.hasStrict(await spawnExample(t, 'demo/server.js', { env: { PORT: port } }).ended, { code: 1, stderr: `Port ${port} is taken. Set PORT to another one, or to 0 for any that is free.\n` })
+  t.matchStrict(await spawnExample(t, 'demo/server.js', { env: { PORT: 'web' } }).ended, { code: 1, stderr: /^PORT must be a number/ })
 })
 
 t.test('the page may load nothing from elsewhere', async (t) => {
-  t.match((await call(http)).headers.get('content-security-policy'), "default-src 'self';connect-src 'self';")
+  t.matchStrict((await call(http)).headers.get('content-security-policy'), "default-src 'self';connect-src 'self';")
 })
 
 t.test('an unknown user cannot sign in', async (t) => {
@@ -67,7 +67,7 @@ t.test('a message cannot choose its sender or leave its tenant, and a bad one ha
   const [bob, dave] = await Promise.all([join('bob'), join('dave')])
   for (const bad of ['{', 'null', JSON.stringify({ type: 'say', text: {} }), JSON.stringify({ type: 'say', text: 'x'.repeat(501) })]) {
     bob.send(bad)
-    t.has(JSON.parse(await bob.next()), { type: 'error' })
+    t.hasStrict(JSON.parse(await bob.next()), { type: 'error' })
   }
   bob.send(JSON.stringify({ type: 'say', text: 'hi', from: 'alice', tenant: 'globex' }))
   t.strictSame(JSON.parse(await bob.next()), { type: 'message', from: 'bob', text: 'hi' })

@@ -16,7 +16,7 @@ t.test('an edit reaches the owner and an admin, and no other document', async (t
 t.test('someone else\'s document and a missing one are refused alike', async (t) => {
   const refusal = await upgrade(`${ws}/documents/plan`, { token: BOB })
   t.equal(refusal.status, 403)
-  t.has(await upgrade(`${ws}/documents/missing`, { token: BOB }), { status: 403, body: refusal.body })
+  t.hasStrict(await upgrade(`${ws}/documents/missing`, { token: BOB }), { status: 403, body: refusal.body })
 })
 
 t.test('only the owner deletes a document, which closes its sockets', async (t) => {

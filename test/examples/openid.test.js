@@ -31,7 +31,7 @@ t.test('the OpenID example serves its feed to the tokens of the example provider
   t.equal(await peer.next(), 'hello demo')
   t.equal((await post(reader, 'not allowed')).status, 403)
   t.equal((await post(writer, 'news')).status, 202)
-  t.same(JSON.parse(await peer.next()), { from: 'demo', item: 'news' })
+  t.strictSame(JSON.parse(await peer.next()), { from: 'demo', item: 'news' })
 
   t.equal((await upgrade(`ws://${host}/feed`, { token: writer })).status, 403)
   t.equal((await upgrade(`ws://${host}/feed`)).status, 401)

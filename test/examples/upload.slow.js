@@ -32,7 +32,7 @@ t.test('100 MB reach the disk with the same checksum, though the sender closes a
 t.test('it uploads a file that is named', async (t) => {
   const path = fileURLToPath(import.meta.url)
   const { stdout } = await spawnExample(t, 'upload/run.js', { args: [path] }).ended
-  t.match(stdout, `stored    sha256 ${createHash('sha256').update(readFileSync(path)).digest('hex')}`)
+  t.matchStrict(stdout, `stored    sha256 ${createHash('sha256').update(readFileSync(path)).digest('hex')}`)
 })
 
 t.test('a slow disk holds the sender back, so the bytes in memory stay bounded', async (t) => {
@@ -85,5 +85,5 @@ t.test('an upload belongs to its owner, and is written once', async (t) => {
   t.equal((await (await server.open(server.path, { token })).closed).code, 4409)
   sender.send('abcd')
   sender.socket.close()
-  t.has(await server.outcome(), { state: 'stored' })
+  t.hasStrict(await server.outcome(), { state: 'stored' })
 })

@@ -59,7 +59,7 @@ t.test('the index agrees with a naive filter over random connects, joins, closes
 
   t.ok(hits > 50, `${hits} targets matched somebody`)
   await app.wsAuth.all().close()
-  t.match(app.wsAuth.stats(), { connections: 0, users: 0, rooms: 0 }, 'no empty group is left')
+  t.matchStrict(app.wsAuth.stats(), { connections: 0, users: 0, rooms: 0 }, 'no empty group is left')
 })
 
 t.test('a target is resolved from its smallest group', async (t) => {

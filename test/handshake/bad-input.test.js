@@ -64,7 +64,7 @@ t.test('a handleProtocols that throws costs only that connection', async (t) => 
   for (const headers of [{ ...bearer({ sub: 'alice' }), 'sec-websocket-protocol': 'chat' }, { 'sec-websocket-protocol': 'ws-auth.v1, chat' }]) {
     t.not((await exchange(port, upgradeText('/ws', headers))).status, 101)
   }
-  t.match(app.logs.join(''), 'broken')
+  t.matchStrict(app.logs.join(''), 'broken')
   t.equal((await connect({ sub: 'bob' })).connection.identity.user, 'bob')
 })
 

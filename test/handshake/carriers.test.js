@@ -143,7 +143,7 @@ t.test('a refusal names what is odd about the carrier, and quotes no token', asy
     [off, `/me?access_token=${token}`, {}, /tokenFrom.query is off/]
   ]) {
     const { status, answer } = await exchange(port, upgradeText(path, headers))
-    t.match({ status, ...JSON.parse(answer.split('\r\n\r\n')[1]) }, { status: 401, message })
+    t.matchStrict({ status, ...JSON.parse(answer.split('\r\n\r\n')[1]) }, { status: 401, message })
     t.notMatch(answer, /eyJ|an-opaque/)
   }
 })

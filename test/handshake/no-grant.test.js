@@ -84,7 +84,7 @@ t.test('a server that already listens serves no guarded route until the boot is 
   const ready = app.register(async () => slowPlugin.wait()).ready()
   await slowPlugin.reached
   for (const headers of [{}, bearer(admin)]) t.strictSame(await statuses(port, headers), all(503))
-  t.match(await upgrade(`ws://127.0.0.1:${port}/default`), { status: 503, body: /NOT_READY/, headers: { 'retry-after': '5' } })
+  t.matchStrict(await upgrade(`ws://127.0.0.1:${port}/default`), { status: 503, body: /NOT_READY/, headers: { 'retry-after': '5' } })
   t.equal((await fetch(`http://127.0.0.1:${port}/health`)).status, 200)
   slowPlugin.release()
   await ready

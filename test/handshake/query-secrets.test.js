@@ -32,14 +32,14 @@ async function everythingSaid ({ app, port }, queries) {
 
 function assertHidden (t, said, value) {
   t.strictSame(said.split('\n').filter((line) => line.includes(value.slice(-30))), [])
-  t.match(said, '=redacted')
+  t.matchStrict(said, '=redacted')
 }
 
 t.test('a token in the URL is in no log line and no answer', async (t) => {
   const queries = [`?access_token=${token}`, `?a=1&access%5Ftoken=${token}&b=2`, `?access_token=x&access_token=${token}`, `?a=1?access_token=${token}`]
   const said = await everythingSaid(await startApp(t, {}, addRoutes), queries)
   assertHidden(t, said, token)
-  t.match(said, '/ws?a=1&access%5Ftoken=redacted&b=2', 'the rest of the URL stays')
+  t.matchStrict(said, '/ws?a=1&access%5Ftoken=redacted&b=2', 'the rest of the URL stays')
 })
 
 t.test('nor is a ticket, a renamed parameter, or a default name that is turned off', async (t) => {
@@ -82,7 +82,7 @@ t.test('a request that Node cannot parse leaves none of its bytes in the log', a
   t.equal((await exchange(port, upgradeText(`/ws?access_token=${token}`, { padding: 'x'.repeat(20_000) }))).status, 431)
   t.equal((await exchange(port, upgradeText(`/ws?access_token=${token}`, { 'no name': 'x' }))).status, 400)
   const logged = app.logs.join('')
-  t.match(logged, 'HPE_HEADER_OVERFLOW')
+  t.matchStrict(logged, 'HPE_HEADER_OVERFLOW')
   t.notMatch(logged, token)
   t.notMatch(logged, [...Buffer.from(token)].join())
 })

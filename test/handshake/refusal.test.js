@@ -63,7 +63,7 @@ t.test('each refusal has its status, code and headers, and the log names it', as
       [status, `FST_WS_AUTH_${code}`, headers, `FST_WS_AUTH_${code}`], name)
   }
   t.strictSame(reached, [])
-  t.match(app.logs.join(''), 'it is not a JWT')
+  t.matchStrict(app.logs.join(''), 'it is not a JWT')
 })
 
 t.test('the app\'s error handler writes the body, and the status and headers stay', async (t) => {
@@ -76,7 +76,7 @@ t.test('the app\'s error handler writes the body, and the status and headers sta
 
 t.test('an error handler that answers 200 opens no socket', async (t) => {
   const { upgrade, reached } = await start(t, (app) => app.setErrorHandler((_error, _request, reply) => reply.code(200).send('fine')))
-  t.match(await upgrade('/ws'), { status: 200, body: 'fine' })
+  t.matchStrict(await upgrade('/ws'), { status: 200, body: 'fine' })
   t.strictSame(reached, [])
 })
 

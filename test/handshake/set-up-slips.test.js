@@ -46,9 +46,9 @@ t.test('a transformClaims that drops the user or a required group refuses the ca
   const transformClaims = (payload) => ({ ...payload, [payload.drop]: undefined })
   const { upgrade } = await startApp(t, { claims: { tenant: 'org' }, requiredClaims: ['tenant', 'drop'], transformClaims })
   const dropping = (drop) => upgrade('/ws', { token: sign({ sub: 'alice', org: 'acme', drop }) })
-  t.match(await dropping('sub'), { status: 401, body: /user.*after transformClaims/ })
-  t.match(await dropping('org'), { status: 401, body: /tenant.*after transformClaims/ })
-  t.match(await dropping('drop'), { status: 101 })
+  t.matchStrict(await dropping('sub'), { status: 401, body: /user.*after transformClaims/ })
+  t.matchStrict(await dropping('org'), { status: 401, body: /tenant.*after transformClaims/ })
+  t.matchStrict(await dropping('drop'), { status: 101 })
 })
 
 t.test('a promise that nobody awaits does not take the process down', async (t) => {

@@ -51,7 +51,7 @@ t.test('an upgrade under way gets 503 at once', async (t) => {
   const upgraded = upgrade('/ws', { token: sign({ sub: 'a' }) })
   await hold.reached
   await app.close()
-  t.match(await upgraded, { status: 503, body: /SHUTTING_DOWN/, headers: { 'retry-after': '5' } })
+  t.matchStrict(await upgraded, { status: 503, body: /SHUTTING_DOWN/, headers: { 'retry-after': '5' } })
 })
 
 t.test('a new upgrade while the app is closing gets 503', async (t) => {
@@ -59,7 +59,7 @@ t.test('a new upgrade while the app is closing gets 503', async (t) => {
   const { app, upgrade } = await startApp(t, {}, (app) => app.addHook('preClose', () => hold.wait()))
   const closed = app.close()
   await hold.reached
-  t.match(await upgrade('/ws', { token: sign({ sub: 'a' }) }), { status: 503, headers: { 'retry-after': '5' } })
+  t.matchStrict(await upgrade('/ws', { token: sign({ sub: 'a' }) }), { status: 503, headers: { 'retry-after': '5' } })
   hold.release()
   await closed
 })

@@ -157,5 +157,5 @@ t.test('a cluster worker on the default broker is warned', async (t) => {
       Promise.all([boot('default'), boot('chosen', { broker })]).then(() => cluster.worker.disconnect())
     }
   `], { cwd: new URL('../..', import.meta.url), timeout: 25_000 })
-  t.match(stdout.trim().split('\n').map((line) => JSON.parse(line)), { length: 1, 0: { name: 'default', level: 40, msg: /revoke.*other workers/ } })
+  t.matchStrict(stdout.trim().split('\n').map((line) => JSON.parse(line)), { length: 1, 0: { name: 'default', level: 40, msg: /revoke.*other workers/ } })
 })

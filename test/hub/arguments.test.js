@@ -124,7 +124,7 @@ t.test('an asynchronous check runs once, and its rejection fails that call alone
   runs = 0
   peer.send(record({ type: 1, invocationId: '1', target: 'read', arguments: [], streamIds: ['s'] }))
   peer.send(record({ type: 2, invocationId: 's', item: 'down' }))
-  t.match(await peer.read(), { error: /^FST_WS_AUTH_CALLBACK_FAILED/ })
+  t.matchStrict(await peer.read(), { error: /^FST_WS_AUTH_CALLBACK_FAILED/ })
   t.equal(runs, 1)
 })
 
@@ -196,11 +196,11 @@ t.test('a schema that waits keeps the order of calls and of stream items', async
   const read = async (call, items) => { for await (const item of items) ran.push(item) }
   const peer = await (await startHub(t, { methods: { note, checked: { args: [slowly], handler: note }, read: { streams: [slowly], handler: read } } })).raw()
   peer.send(invocation('1', 'checked', 5) + invocation('2', 'checked', -1) + invocation('3', 'note', 'plain') + invocation('4', 'checked', 0))
-  t.match(await peer.take(4), ['"1","result"', '"2","error":"FST_WS_AUTH_HUB_BAD_CALL', '"3","result"', '"4","result"'])
+  t.matchStrict(await peer.take(4), ['"1","result"', '"2","error":"FST_WS_AUTH_HUB_BAD_CALL', '"3","result"', '"4","result"'])
   t.strictSame(ran.splice(0), [5, 'plain', 0])
 
   peer.send(record({ type: 1, invocationId: '5', target: 'read', arguments: [], streamIds: ['s'] }) + [4, 1, -1, 2].map((item) => record({ type: 2, invocationId: 's', item })).join(''))
-  t.match(await peer.read(), { error: 'an item of streams/0' })
+  t.matchStrict(await peer.read(), { error: 'an item of streams/0' })
   t.strictSame(ran, [4, 1])
 })
 
@@ -213,7 +213,7 @@ t.test('a schema that hangs, rejects or outlasts the identity admits nothing', a
   })
   const peer = await raw()
   peer.send(invocation('1', 'hangs', 1) + invocation('2', 'rejects', 1) + invocation(undefined, 'late', 1))
-  t.match(await peer.take(2), ['FST_WS_AUTH_TIMEOUT', 'could not complete rejects"'])
+  t.matchStrict(await peer.take(2), ['FST_WS_AUTH_TIMEOUT', 'could not complete rejects"'])
   await held.reached
   await app.wsAuth.revoke({ user: 'alice' })
   held.release()

@@ -33,8 +33,8 @@ t.test('a protocol error closes that connection alone, and says why', async (t) 
   ]) {
     const peer = await raw()
     peer.send(text)
-    t.match(await peer.read(), { type: 7, error: problem, allowReconnect: false }, problem)
-    t.match(await peer.closed, { code: 1008, reason: 'FST_WS_AUTH_HUB_PROTOCOL' })
+    t.matchStrict(await peer.read(), { type: 7, error: problem, allowReconnect: false }, problem)
+    t.matchStrict(await peer.closed, { code: 1008, reason: 'FST_WS_AUTH_HUB_PROTOCOL' })
   }
   t.equal(await bystander.invoke('echo', '__proto__'), '__proto__')
 })
@@ -45,7 +45,7 @@ t.test('a bad handshake gets a handshake error', async (t) => {
     const peer = await connect(alice, '/hub')
     peer.send(text + handshake)
     await peer.closed
-    t.match((await peer.drain()).map((text) => JSON.parse(text.slice(0, -1))), [{ type: undefined, error: problem }])
+    t.matchStrict((await peer.drain()).map((text) => JSON.parse(text.slice(0, -1))), [{ type: undefined, error: problem }])
   }
 })
 
@@ -65,20 +65,20 @@ t.test('records may share a message or span several, as text or bytes', async (t
   const peer = await connect(alice, '/hub')
   const bytes = Buffer.from(handshake + invocation(null, 'echo', 0) + invocation('1', 'echo', '✓') + nested(64))
   for (const byte of bytes) peer.send(Buffer.of(byte))
-  t.match(await peer.take(3), ['{}', '"result":"✓"', /"result":\[{62}\]/])
+  t.matchStrict(await peer.take(3), ['{}', '"result":"✓"', /"result":\[{62}\]/])
 })
 
 t.test('calls and streams past their limits fail at once, and their places come back', async (t) => {
   const { raw } = await startHub(t, { methods, limits: { maxPendingCalls: 2, maxStreams: 2 } })
   const peer = await raw()
   peer.send(call({ streamIds: ['a'] }) + call({ type: 4, invocationId: '2', streamIds: ['b'] }) + call({ invocationId: '3' }) + call({ invocationId: '4' }))
-  t.match(await peer.read(), { invocationId: '2', error: 'FST_WS_AUTH_LIMIT_EXCEEDED: Over the limit maxStreams' })
-  t.match(await peer.read(), { invocationId: '4', error: 'FST_WS_AUTH_LIMIT_EXCEEDED: Over the limit maxPendingCalls' })
+  t.matchStrict(await peer.read(), { invocationId: '2', error: 'FST_WS_AUTH_LIMIT_EXCEEDED: Over the limit maxStreams' })
+  t.matchStrict(await peer.read(), { invocationId: '4', error: 'FST_WS_AUTH_LIMIT_EXCEEDED: Over the limit maxPendingCalls' })
 
   peer.send(record({ type: 5, invocationId: '3' }) + record({ type: 5, invocationId: '1' }))
   await peer.take(2)
   peer.send(call({ target: 'echo', arguments: ['free'], streamIds: ['a', 'b'] }))
-  t.match(await peer.read(), { invocationId: '1', result: 'free' })
+  t.matchStrict(await peer.read(), { invocationId: '1', result: 'free' })
 })
 
 t.test('a limit that cannot be answered closes, and lets the client come back', async (t) => {

@@ -66,5 +66,5 @@ t.test('the official clients work in Chromium, from the hub\'s origin and from a
     }
   }
   for (const token of tokens) t.notMatch(server.app.logs.join(''), token)
-  t.match(server.app.logs.join(''), '/hub?id=redacted&access_token=redacted')
+  t.matchStrict(server.app.logs.join(''), '/hub?id=redacted&access_token=redacted')
 })

@@ -36,7 +36,7 @@ for (const [version, signalr] of Object.entries(clients)) {
     await t.rejects(client.invoke('refuse', ''), { message: 'FST_WS_AUTH_HUB_ERROR' })
     await t.rejects(client.invoke('crash'), { message: /^FST_WS_AUTH_CALLBACK_FAILED: The server could not complete crash$/ })
     await t.rejects(client.invoke('unwritable'), { message: /could not complete unwritable$/ })
-    t.match(app.logs.join(''), 'password=hunter2')
+    t.matchStrict(app.logs.join(''), 'password=hunter2')
     t.equal(await client.invoke('echo', 1), 1)
   })
 }
@@ -121,9 +121,9 @@ t.test('a cancelled call is answered: a running one is aborted, a waiting one ne
   const cancel = (invocationId) => record({ type: 5, invocationId })
   peer.send(invocation('1', 'wait') + invocation('2', 'wait') + cancel('unknown') + cancel('2') + cancel('1') + invocation('3', 'echo', 'on'))
 
-  t.match(await peer.read(), { invocationId: '2', error: 'FST_WS_AUTH_HUB_CANCELLED' })
-  t.match(await peer.read(), { invocationId: '1', error: 'FST_WS_AUTH_HUB_CANCELLED' })
-  t.match(await peer.read(), { invocationId: '3', result: 'on' })
+  t.matchStrict(await peer.read(), { invocationId: '2', error: 'FST_WS_AUTH_HUB_CANCELLED' })
+  t.matchStrict(await peer.read(), { invocationId: '1', error: 'FST_WS_AUTH_HUB_CANCELLED' })
+  t.matchStrict(await peer.read(), { invocationId: '3', result: 'on' })
   t.strictSame(seen, ['FST_WS_AUTH_HUB_CANCELLED'])
 })
 

@@ -39,7 +39,7 @@ t.test('a silent client times out, and its late answer does no harm', async (t) 
   ])
   const { invocationId } = await peer.read()
   peer.send(record({ type: 3, invocationId, result: true }) + invocation('1', 'echo', 'on'))
-  t.match(await peer.read(), { result: 'on' })
+  t.matchStrict(await peer.read(), { result: 'on' })
 })
 
 t.test('only the client that was asked can answer, and a missing id asks nobody', async (t) => {

@@ -52,7 +52,7 @@ async function exercise (t, newBroker) {
   await t.rejects(roaming.refreshAuthentication(), /'404'/)
   claims = alice
   await t.rejects(roaming.refreshAuthentication(), /'403'/)
-  t.match(await roaming.closed, { message: /FST_WS_AUTH_FORBIDDEN/ })
+  t.matchStrict(await roaming.closed, { message: /FST_WS_AUTH_FORBIDDEN/ })
   return secrets
 }
 
@@ -75,7 +75,7 @@ t.test('the same holds on Redis, which sees no token of either kind', { skip: re
 
   const secrets = await exercise(t, () => redisBroker(redis.client(), { prefix: 'app', recoveryWindow: 0 }))
   await Promise.all([observer.echo('end of test'), sawEnd])
-  t.match(traffic, 'credential')
+  t.matchStrict(traffic, 'credential')
   for (const secret of secrets) t.notOk(traffic.includes(secret.split('.').at(-1)))
 })
 

@@ -28,7 +28,7 @@ t.test('bytes, dates and 64-bit numbers keep their types, and toJSON hides what 
   let got
   const model = { password: 'hunter2', toJSON: () => ({ name: 'alice', gone: undefined, list: [undefined, () => {}] }) }
   const server = await startHub(t, { methods: { keep: (call, ...args) => (got = args), model: () => model } })
-  t.match((await server.post('negotiate', alice)).json(), { availableTransports: [{ transferFormats: ['Text', 'Binary'] }] })
+  t.matchStrict((await server.post('negotiate', alice)).json(), { availableTransports: [{ transferFormats: ['Text', 'Binary'] }] })
 
   const client = await server.join(alice, { signalr: packing })
   const [bytes, ...rest] = await client.invoke('keep', Uint8Array.of(0, 255), new Date(1e12 + 1), 2 ** 40, -1.5, NaN)
@@ -83,7 +83,7 @@ t.test('bad MessagePack closes that connection alone, and says why', async (t) =
   ]) {
     const peer = await packingPeer(server)
     peer.send(bytes)
-    t.match(await peer.read(), [7, problem, code === 1009], problem)
+    t.matchStrict(await peer.read(), [7, problem, code === 1009], problem)
     t.equal((await peer.closed).code, code)
   }
   t.equal(await bystander.invoke('echo', '__proto__'), '__proto__')
@@ -125,7 +125,7 @@ t.test('the replacer and the reviver see the app\'s values, and none of the prot
 
   const peer = await raw()
   peer.send(invocation('1', 'echo', 'n:two') + invocation('2', 'echo', 1))
-  t.match([await peer.read(), await peer.read()], [{ invocationId: '1', error: 'FST_WS_AUTH_HUB_BAD_CALL' }, { result: 'n:1' }])
+  t.matchStrict([await peer.read(), await peer.read()], [{ invocationId: '1', error: 'FST_WS_AUTH_HUB_BAD_CALL' }, { result: 'n:1' }])
 })
 
 t.test('a send is encoded once for each protocol, also from a sender that does not know the hub\'s options', async (t) => {

@@ -31,7 +31,7 @@ t.test('a message waits unparsed behind maxPendingBytes, and is refused past max
   await turn()
   t.ok(app.wsAuth.stats().messagesReceived < 10)
   held.release()
-  t.match((await peer.take(100)).at(-1), '"invocationId":"99"')
+  t.matchStrict((await peer.take(100)).at(-1), '"invocationId":"99"')
   peer.send(calls(200))
   t.equal((await peer.closed).code, 1009)
 })
@@ -46,7 +46,7 @@ t.test('the default limit on a message follows maxPayload, and the limit that th
   ]) {
     const peer = await (await startHub(t, { limits: { ...limits, maxMessagesPerSecond: Infinity } }, { websocket: { options: ws } })).raw()
     peer.send(pings(largest - 1000) + invocation('1', 'echo', 'fits'))
-    t.match(await peer.read(), { result: 'fits' })
+    t.matchStrict(await peer.read(), { result: 'fits' })
     peer.send(pings(largest + 2000))
     t.equal((await peer.closed).code, 1009)
   }
@@ -132,7 +132,7 @@ t.test('with negotiate version 0 the client knows its connection\'s id, which is
 t.test('a record of an unknown type is ignored', async (t) => {
   const peer = await (await startHub(t)).raw()
   peer.send([0, 8, 9, 99, -1].map((type) => record({ type, sequenceId: 1 })).join('') + invocation('1', 'echo', 'on'))
-  t.match(await peer.read(), { result: 'on' })
+  t.matchStrict(await peer.read(), { result: 'on' })
 })
 
 t.test('a hub is the same with and without a trailing slash, unless the app has a route there', async (t) => {

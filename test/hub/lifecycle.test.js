@@ -32,7 +32,7 @@ for (const [version, signalr] of Object.entries(clients)) {
     t.equal(await client.invoke('echo', 1), 1)
     await app.close()
     await client.closed
-    t.match(errors, [/error on close: token expired$/, /error on close: (server shutting down|closed with 1001)$/])
+    t.matchStrict(errors, [/error on close: token expired$/, /error on close: (server shutting down|closed with 1001)$/])
   })
 }
 
@@ -81,7 +81,7 @@ t.test('calls wait for onConnected, and onDisconnected runs once, out of every g
   peer.send(invocation('1', 'echo', 1))
   t.strictSame(await peer.drain(), [record({ type: 1, target: 'Hello', arguments: ['alice'] })])
   greeting.release()
-  t.match(await peer.read(), { result: 1 })
+  t.matchStrict(await peer.read(), { result: 1 })
 
   peer.connection.close(4403, 'banned')
   t.strictSame(await peer.read(), { type: 7, error: 'banned', allowReconnect: false })
@@ -132,7 +132,7 @@ t.test('a hub\'s sends reach its own connections, and raw sends never do', async
   t.strictSame(await Promise.all(members.map((client) => client.drain())), [['all', 'admins'], ['all', 'others', 'lobby'], []])
   t.strictSame(await plain.drain(), ['raw'])
   t.strictSame([await hub.all().count(), await app.wsAuth.all().count()], [2, 4])
-  t.match(await hub.to({ user: 'bob' }).list(), [{ id: members[1].connectionId, route: '/one' }])
+  t.matchStrict(await hub.to({ user: 'bob' }).list(), [{ id: members[1].connectionId, route: '/one' }])
   t.throws(() => hub.all().send({ type: 'alert' }), { code: 'FST_WS_AUTH_INVALID_ARGUMENT' })
   t.throws(() => hub.all().send('Event', 1n), { code: 'FST_WS_AUTH_INVALID_ARGUMENT' })
 })
@@ -158,5 +158,5 @@ t.test('app.close() gives up on an onDisconnected that hangs, and says so', asyn
   const { app, join } = await startHub(t, { onDisconnected: () => new Promise(() => {}) }, { shutdownTimeout: 100 })
   await join(alice)
   await app.close()
-  t.match(app.logs.join(), 'no longer waiting for 1 calls of onDisconnected')
+  t.matchStrict(app.logs.join(), 'no longer waiting for 1 calls of onDisconnected')
 })

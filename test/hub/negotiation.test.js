@@ -21,7 +21,7 @@ t.test('negotiate offers WebSockets with text and nothing else, in both versions
   const old = (await ask('')).json()
   t.equal(old.negotiateVersion, 0)
   t.equal((await upgrade(`/hub?id=${old.connectionId}`, { token })).status, 101)
-  t.match((await ask('?negotiateVersion=one')).json(), { error: 'whole number' })
+  t.matchStrict((await ask('?negotiateVersion=one')).json(), { error: 'whole number' })
 })
 
 for (const [version, signalr] of Object.entries(jsonClients)) {
@@ -43,7 +43,7 @@ for (const [name, hubOptions, options] of [['its own policy', { policy: 'admin' 
   t.test(`all three endpoints of a hub follow ${name}`, async (t) => {
     const { app, post, upgrade, join } = await startHub(t, hubOptions, options)
     for (const endpoint of ['negotiate', 'refresh']) {
-      t.match(await post(endpoint), { statusCode: 401, headers: { 'www-authenticate': 'Bearer' } })
+      t.matchStrict(await post(endpoint), { statusCode: 401, headers: { 'www-authenticate': 'Bearer' } })
       t.equal((await post(endpoint, { ...alice, exp: 1 })).statusCode, 401)
       t.equal((await post(endpoint, bob)).statusCode, 403)
     }
@@ -56,7 +56,7 @@ for (const [name, hubOptions, options] of [['its own policy', { policy: 'admin' 
 
 t.test('a policy\'s onDenied answers for negotiate', async (t) => {
   const { post } = await startHub(t, { policy: { roles: ['admin'], onDenied: (request, reply) => reply.code(404).send('nothing here') } })
-  t.match(await post('negotiate', bob), { statusCode: 404, body: 'nothing here' })
+  t.matchStrict(await post('negotiate', bob), { statusCode: 404, body: 'nothing here' })
 })
 
 t.test('a connection token opens one connection, for its own user, issuer and hub', async (t) => {
@@ -89,8 +89,8 @@ t.test('the connection token is in no log line, and other routes keep their id',
   await server.connect(alice, '/ws?id=visible')
 
   t.notMatch(server.app.logs.join(''), id)
-  t.match(server.app.logs.join(''), '/ws?id=visible')
-  t.same({ ...requestOf(peer.connection).query }, { room: 'a' })
+  t.matchStrict(server.app.logs.join(''), '/ws?id=visible')
+  t.strictSame({ ...requestOf(peer.connection).query }, { room: 'a' })
 })
 
 t.test('an anonymous hub admits callers with no token, and still guards its methods', async (t) => {

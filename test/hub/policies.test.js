@@ -34,7 +34,7 @@ t.test('a waiting call is judged on the identity at its turn', async (t) => {
   await peer.drain()
   await peer.connection.refresh(sign(demoted))
   held.release()
-  t.match(await peer.read(), { invocationId: '1', error: 'FST_WS_AUTH_FORBIDDEN' })
+  t.matchStrict(await peer.read(), { invocationId: '1', error: 'FST_WS_AUTH_FORBIDDEN' })
 })
 
 async function startJudging (t) {
@@ -51,7 +51,7 @@ t.test('a verdict on an identity that was replaced meanwhile does not count', as
   const { held, peer, ran } = await startJudging(t)
   await peer.connection.refresh(sign(demoted))
   held.release()
-  t.match(await peer.read(), { error: 'FST_WS_AUTH_FORBIDDEN' })
+  t.matchStrict(await peer.read(), { error: 'FST_WS_AUTH_FORBIDDEN' })
   t.strictSame(ran, [])
 })
 
@@ -118,7 +118,7 @@ t.test('no item passes either way while a new identity is being judged', async (
   t.strictSame(await peer.drain(), [])
 
   judging.release()
-  t.match([await peer.read(), await peer.read()], [{ type: 3, error: 'FORBIDDEN' }, { type: 3, error: 'FORBIDDEN' }])
+  t.matchStrict([await peer.read(), await peer.read()], [{ type: 3, error: 'FORBIDDEN' }, { type: 3, error: 'FORBIDDEN' }])
   t.strictSame([await peer.drain(), read], [[], []])
 })
 
@@ -128,11 +128,11 @@ t.test('a cancelled call keeps its turn until its policy has settled', async (t)
   const policy = async () => ++judged && await hold.wait().then(() => true)
   const peer = await (await startHub(t, { methods: { guarded: { policy, handler: () => t.fail('it ran') } } })).raw()
   for (const id of ['1', '2', '3']) peer.send(invocation(id, 'guarded') + record({ type: 5, invocationId: id }))
-  t.match(await peer.take(3), Array(3).fill(/CANCELLED/))
+  t.matchStrict(await peer.take(3), Array(3).fill(/CANCELLED/))
   t.equal(judged, 1)
   hold.release()
   peer.send(invocation('4', 'echo', 'next'))
-  t.match(await peer.read(), { result: 'next' })
+  t.matchStrict(await peer.read(), { result: 'next' })
 })
 
 t.test('a running call\'s result is withheld once a refresh has lost its policy', async (t) => {
@@ -142,7 +142,7 @@ t.test('a running call\'s result is withheld once a refresh has lost its policy'
   await hold.reached
   await peer.connection.refresh(sign({ sub: 'alice' }))
   hold.release()
-  t.match(await peer.read(), { error: /FORBIDDEN/ })
+  t.matchStrict(await peer.read(), { error: /FORBIDDEN/ })
   t.strictSame(await peer.drain(), [])
 })
 

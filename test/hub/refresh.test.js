@@ -13,7 +13,7 @@ for (const [protocol, signalr] of Object.entries(protocols)) {
 
     t.ok(lifetime > 800 && lifetime <= 900)
     t.strictSame(await client.drain(), ['b'])
-    t.match(await hub.all().list(), [{ id: connectionId }])
+    t.matchStrict(await hub.all().list(), [{ id: connectionId }])
   })
 }
 
@@ -44,7 +44,7 @@ for (const [protocol, signalr] of Object.entries(protocols)) {
     client.onreconnecting(() => t.fail('it tried to reconnect'))
     client.claims = { sub: 'alice' }
     await t.rejects(client.refreshAuthentication(), /'403'/)
-    t.match(await client.closed, { message: /FST_WS_AUTH_FORBIDDEN/ })
+    t.matchStrict(await client.closed, { message: /FST_WS_AUTH_FORBIDDEN/ })
     t.strictSame(app.wsAuth.stats().closed, { 4403: 1 })
   })
 }

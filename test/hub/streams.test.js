@@ -89,7 +89,7 @@ t.test('a Readable is destroyed when it is cancelled while idle, or was asked fo
   const { app, raw } = await startHub(t, { methods: { idle: () => sources[sources.push(new Readable({ read () {} })) - 1] } })
   const peer = await raw()
   peer.send(invocation('1', 'idle'))
-  t.match(await peer.read(), { error: 'gives a stream' })
+  t.matchStrict(await peer.read(), { error: 'gives a stream' })
   peer.send(streamCall('2', 'idle') + record({ type: 5, invocationId: '2' }))
   t.strictSame(await peer.read(), { type: 3, invocationId: '2' })
   t.strictSame(sources.map(({ destroyed }) => destroyed), [true, true])
@@ -153,7 +153,7 @@ async function startBacklog (t, limits) {
 t.test('an upload that runs ahead of its method is held back, and loses nothing', async (t) => {
   const { held, peer } = await startBacklog(t)
   held.release()
-  t.match(await peer.read(), { invocationId: 'call', result: 1_000_000 })
+  t.matchStrict(await peer.read(), { invocationId: 'call', result: 1_000_000 })
 })
 
 t.test('a backlog that does not move closes its connection', async (t) => {
@@ -184,5 +184,5 @@ t.test('attaching a stream that the method never reads does not let a call jump 
   peer.send(uploadCall('slow') + invocation('next', 'echo', 1))
   t.strictSame(await peer.drain(), [])
   held.release()
-  t.match([await peer.read(), await peer.read()], [{ invocationId: 'call' }, { invocationId: 'next' }])
+  t.matchStrict([await peer.read(), await peer.read()], [{ invocationId: 'call' }, { invocationId: 'next' }])
 })

@@ -28,8 +28,8 @@ t.test('a source is an exact name, a dotted path, an array or a function', async
 t.test('a required claim that is absent or empty gets a 401 that names it', async (t) => {
   const { upgrade, who } = await startProbedApp(t, { claims: { tenant: 'org' }, requiredClaims: ['tenant', 'level'] })
   for (const empty of [undefined, null, '', []]) {
-    t.match(await upgrade('/me', as({ org: empty, tenant: 'raw', level: 1 })), { status: 401, body: /tenant/ })
-    t.match(await upgrade('/me', as({ org: 'acme', level: empty })), { status: 401, body: /level/ })
+    t.matchStrict(await upgrade('/me', as({ org: empty, tenant: 'raw', level: 1 })), { status: 401, body: /tenant/ })
+    t.matchStrict(await upgrade('/me', as({ org: 'acme', level: empty })), { status: 401, body: /level/ })
   }
   t.equal(await who(as({ org: 0, level: false })), 'alice')
   t.equal(await who({}, '/guest'), 'anonymous')
@@ -43,7 +43,7 @@ t.test('transformClaims runs once, after requiredClaims and before policies, and
   }
   const { identify, who } = await startProbedApp(t, { transformClaims, requiredClaims: ['org'], defaultPolicy: 'admin' })
   const exp = nowInSeconds() + 60
-  t.match(await identify(as({ org: 'acme', exp })), { roles: ['admin'], expiresAt: exp * 1000, claims: { org: 'added' }, requestUser: { org: 'acme' } })
+  t.matchStrict(await identify(as({ org: 'acme', exp })), { roles: ['admin'], expiresAt: exp * 1000, claims: { org: 'added' }, requestUser: { org: 'acme' } })
   t.equal(await who(as({})), '401 CLAIM_MISSING')
   t.equal(await who({}, '/guest'), 'anonymous')
   t.strictSame(calls, ['/me'])
@@ -71,9 +71,9 @@ t.test('schemes are tried in order, before tokens, and their payloads are treate
   const schemes = { key: async ({ headers }) => payloads[headers.key], proxy: ({ headers }) => headers.proxy && { sub: headers.proxy } }
   const { identify } = await startProbedApp(t, { schemes, requiredClaims: ['user'] })
   const sending = (headers) => identify({ ...as({}), headers })
-  t.match(await sending({ key: 'good', proxy: 'bob' }), { user: 'robot', scheme: 'key', requestUser: { sub: 'robot' } })
-  t.match(await sending({ proxy: 'bob' }), { user: 'bob', scheme: 'proxy' })
-  t.match(await sending({}), { user: 'alice', scheme: 'jwt' })
+  t.matchStrict(await sending({ key: 'good', proxy: 'bob' }), { user: 'robot', scheme: 'key', requestUser: { sub: 'robot' } })
+  t.matchStrict(await sending({ proxy: 'bob' }), { user: 'bob', scheme: 'proxy' })
+  t.matchStrict(await sending({}), { user: 'alice', scheme: 'jwt' })
   t.strictSame(await Promise.all(['unknown', 'expired', 'odd', 'nameless'].map((key) => sending({ key }))),
     ['401 REFUSED', '401 TOKEN_EXPIRED', '401 TOKEN_INVALID', '401 CLAIM_MISSING'])
 })

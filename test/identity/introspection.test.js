@@ -45,7 +45,7 @@ t.test('a real provider\'s opaque token works by every carrier and in a refresh,
     who({ token }), who({ token: `"Bearer ${token}"` }), who({ protocols: `bearer.${token}` }), who({}, `/me?access_token=${token}`), who({ headers: { cookie: `session=${token}` } })
   ]), Array(5).fill('alice'))
   const identity = await identify({ token })
-  t.has(identity, { roles: ['member'], scopes: ['chat'], issuer: provider.url, expiresAt: identity.claims.exp * 1000 })
+  t.hasStrict(identity, { roles: ['member'], scopes: ['chat'], issuer: provider.url, expiresAt: identity.claims.exp * 1000 })
   t.equal(provider.introspections(), 1)
 
   await open('/ws', { token })
@@ -68,7 +68,7 @@ t.test('a real provider\'s other tokens are refused, a withdrawal counts within 
 
   const misconfigured = await start(t, provider, { introspection: { ...introspection, clientSecret: 'wrong' } })
   t.equal(await misconfigured.who({ token: alice.token }), '503 PROVIDER_UNAVAILABLE')
-  t.match(misconfigured.app.logs.join(''), 'clientSecret')
+  t.matchStrict(misconfigured.app.logs.join(''), 'clientSecret')
 
   t.strictSame([await who(alice), await who(bob)], ['alice', 'bob'])
   await alice.withdraw()

@@ -87,8 +87,8 @@ t.test('public material that gives no single key stops the boot, and is not quot
     [Buffer.from(body, 'base64').subarray(-65).toString('hex'), /in PEM/], [jwk.x, /in PEM/], [pairs.RS256.publicKey.export({ format: 'jwk' }).n, /in PEM/]
   ]) {
     const error = await startApp(t, { jwt: { secret: { public: key } } }).catch((error) => error)
-    t.match(error, { code: 'FST_WS_AUTH_INVALID_OPTION', message })
-    t.match(error.message, '"jwt.secret.public"')
+    t.matchStrict(error, { code: 'FST_WS_AUTH_INVALID_OPTION', message })
+    t.matchStrict(error.message, '"jwt.secret.public"')
     t.notOk(error.message.includes(key))
   }
 })
@@ -149,7 +149,7 @@ for (const [name, place] of Object.entries(functionPlaces)) {
 
       const misled = await boot(t, hmacOnly(place(pem)), isOwn)
       t.equal(await misled(forgedWith(pem)), 401)
-      t.match(misled.app.logs.join(''), 'not be a public key')
+      t.matchStrict(misled.app.logs.join(''), 'not be a public key')
       t.equal(await (await boot(t, place(secret), isOwn))(tokenBy('HS256')), 200)
     }
   })
@@ -168,8 +168,8 @@ t.test('an instance that hides its key gets a warning, and its HS tokens are ref
   app.jwt.verify = (token) => verify(token)
   await app.register(wsAuth)
   app.get('/me', { policy: 'authenticated' }, async () => 'in')
-  t.match((await app.inject({ url: '/me', headers: { authorization: `Bearer ${tokenBy('HS256')}` } })).body, 'verify.algorithms')
-  t.match(app.logs.join(''), 'cannot see whether the key')
+  t.matchStrict((await app.inject({ url: '/me', headers: { authorization: `Bearer ${tokenBy('HS256')}` } })).body, 'verify.algorithms')
+  t.matchStrict(app.logs.join(''), 'cannot see whether the key')
 })
 
 t.test('a shared secret may still be given as secret.public', async (t) => {
@@ -194,7 +194,7 @@ t.test('a secret that looks pasted is used as it is, with one warning that does 
       t.equal(await statusOf(sign({ sub: 'alice' }, { key })), 200)
       const warnings = statusOf.app.logs.filter((line) => line.includes('shared secret'))
       t.equal(warnings.length, slip ? 1 : 0)
-      if (slip) t.match(warnings[0], slip)
+      if (slip) t.matchStrict(warnings[0], slip)
       t.notMatch(statusOf.app.logs.join(''), secret)
     }
   }

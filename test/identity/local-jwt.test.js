@@ -36,7 +36,7 @@ for (const [name, instances, options, good, bad] of [
     t.strictSame(await byEachCarrier(good), ['alice', 'alice', 'alice'])
     await t.resolves(connection.refresh(good))
     for (const token of bad) {
-      t.match(await byEachCarrier(token), [/^401/, /^401/, /^401/])
+      t.matchStrict(await byEachCarrier(token), [/^401/, /^401/, /^401/])
       await t.rejects(connection.refresh(token), { statusCode: 401 })
     }
   })

@@ -20,20 +20,20 @@ t.test('each preset looks for keys where its provider keeps them', async (t) => 
     clerk: ['https://clerk.example.com/.well-known/jwks.json'],
     identityServer: ['https://id.example.com/.well-known/openid-configuration']
   })
-  t.match(keyUrls('entra', { tenantId: [TENANT, PARTNER] }), [TENANT, PARTNER], 'each tenant has its own')
+  t.matchStrict(keyUrls('entra', { tenantId: [TENANT, PARTNER] }), [TENANT, PARTNER], 'each tenant has its own')
 })
 
 t.test('Keycloak behind Docker keeps its public issuer', async (t) => {
   const docker = { internalUrl: 'http://keycloak:8080' }
   t.throws(() => keyUrls('keycloak', docker), /allowInsecureHttp/)
-  t.same(keyUrls('keycloak', { ...docker, allowInsecureHttp: true }), ['http://keycloak:8080/realms/acme/protocol/openid-connect/certs'])
+  t.strictSame(keyUrls('keycloak', { ...docker, allowInsecureHttp: true }), ['http://keycloak:8080/realms/acme/protocol/openid-connect/certs'])
   t.equal(build('keycloak', docker).issuer, 'https://sso.example.com/realms/acme')
 })
 
 t.test('the usual spellings of an address give one issuer', async (t) => {
   t.equal(build('auth0', { domain: 'https://Login.example.com/' }).issuer, 'https://login.example.com/')
   t.equal(build('supabase', { url: 'https://db.example.com/auth/v1/' }).issuer, 'https://db.example.com/auth/v1')
-  t.same(build('entra', { tenantId: [API.toUpperCase(), API] }).issuer, build('entra', { tenantId: API }).issuer)
+  t.strictSame(build('entra', { tenantId: [API.toUpperCase(), API] }).issuer, build('entra', { tenantId: API }).issuer)
 })
 
 for (const [name, options] of Object.entries(presetOptions)) {
@@ -75,7 +75,7 @@ t.test('an argument that would admit too much, or nobody, stops the boot', async
 t.test('overrides extend a preset without dropping its checks', async (t) => {
   const entry = build('supabase', { claims: { tenant: 'app_metadata.org' }, match: { aal: 'aal2' }, requiredClaims: ['tenant'], clockTolerance: 9 })
   t.hasStrict(entry, { claims: { user: 'sub', tenant: 'app_metadata.org' }, match: { role: 'authenticated', aal: 'aal2' }, clockTolerance: 9 })
-  t.same(entry.requiredClaims, ['sub', 'tenant'])
-  t.same(keyUrls('okta', { discoveryUrl: 'https://proxy.example.com/openid' }), ['https://proxy.example.com/openid'])
+  t.strictSame(entry.requiredClaims, ['sub', 'tenant'])
+  t.strictSame(keyUrls('okta', { discoveryUrl: 'https://proxy.example.com/openid' }), ['https://proxy.example.com/openid'])
   t.throws(() => keyUrls('cognito', { match: { token_use: undefined } }), { code, message: /token_use/ })
 })

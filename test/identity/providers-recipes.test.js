@@ -20,10 +20,10 @@ t.test('one issuer is told from another in targets, policies and user names', as
 
   await app.wsAuth.to({ user: 'alice' }).publish('for alice')
   await app.wsAuth.to({ role: 'admin' }).publish('for admins')
-  t.same(await outsider.drain(), [])
+  t.strictSame(await outsider.drain(), [])
   await app.wsAuth.to({ issuer: partner.url }).close(4401)
   t.equal((await outsider.closed).code, 4401)
-  t.same(await insider.drain(), ['for alice', 'for admins'])
+  t.strictSame(await insider.drain(), ['for alice', 'for admins'])
   t.equal(await app.wsAuth.all().count(), 1)
 })
 

@@ -22,7 +22,7 @@ async function use (t, name, usual, { options, header, plugin, keyIssuer } = {})
       t.strictSame(Object.fromEntries(Object.keys(expected).map((key) => [key, groups[key]])), expected, message ?? body)
     },
     async refuses (change, reason, message, otherHeader) {
-      t.match(await attempt(change, otherHeader), { status: 401, body: reason }, message)
+      t.matchStrict(await attempt(change, otherHeader), { status: 401, body: reason }, message)
     }
   }
 }

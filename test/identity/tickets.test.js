@@ -31,7 +31,7 @@ t.test('a ticket stands for its token: expiry, policies and revocation', async (
   const { app, tickets, redeem, identify } = await start(t)
   const exp = nowInSeconds() + 600
   const [first, second, third, fourth] = await tickets({ count: 4 }, { exp, jti: 'j' })
-  t.match(await identify({}, `/me?ws_ticket=${first}`), { expiresAt: exp * 1000, scheme: 'jwt', requestUser: { sub: 'alice' } })
+  t.matchStrict(await identify({}, `/me?ws_ticket=${first}`), { expiresAt: exp * 1000, scheme: 'jwt', requestUser: { sub: 'alice' } })
   t.equal(await redeem(second, '/admin'), '403 FORBIDDEN')
   t.equal(await redeem(third, '/asks'), 'alice', 'an earlier authorize() does not use it up')
   await app.wsAuth.revoke({ jti: 'j' })
@@ -63,13 +63,13 @@ t.test('a user\'s 1,001st live ticket cancels their oldest, and spent ones do no
 
 t.test('a full store answers 503', async (t) => {
   const { ask } = await start(t)
-  t.match(await ask(bearer({ sub: 'alice', padding: 'x'.repeat(100_000) }), { count: 400 }), { statusCode: 503, headers: { 'retry-after': '5' } })
+  t.matchStrict(await ask(bearer({ sub: 'alice', padding: 'x'.repeat(100_000) }), { count: 400 }), { statusCode: 503, headers: { 'retry-after': '5' } })
 })
 
 t.test('there is no ticket without a good token, or with wrong options', async (t) => {
   const { ask } = await start(t)
-  t.match(await ask({}), { statusCode: 401, headers: { 'www-authenticate': /^Bearer$/ } })
-  t.match(await ask({ authorization: `Bearer ${sign({ exp: 1 })}` }), { statusCode: 401, headers: { 'www-authenticate': /invalid_token/ } })
+  t.matchStrict(await ask({}), { statusCode: 401, headers: { 'www-authenticate': /^Bearer$/ } })
+  t.matchStrict(await ask({ authorization: `Bearer ${sign({ exp: 1 })}` }), { statusCode: 401, headers: { 'www-authenticate': /invalid_token/ } })
   for (const options of [{ ttl: 0 }, { ttl: '5' }, { route: null }, { path: '/me' }, 5]) {
     t.equal((await ask(bearer({ sub: 'alice' }), { options })).json().code, 'FST_WS_AUTH_INVALID_ARGUMENT')
   }

@@ -42,13 +42,13 @@ for (const format of ['opaque', 'jwt']) {
     for (const user of users) user.peers = await Promise.all(nodes.map((node) => node.open('/ws', { token: user.token })))
     const ticket = await (await fetch(`${nodes[0].origin}/ticket`, { method: 'POST', headers: { authorization: `Bearer ${alice.token}` } })).text()
     const stored = JSON.stringify(await client.hgetall((await client.keys('*:tickets'))[0]))
-    t.match(stored, 'alice')
+    t.matchStrict(stored, 'alice')
     t.notOk(stored.includes(alice.token))
 
     for (const user of [alice, bob]) {
       t.ok(await isOpen(user.peers[1]))
       await user.signOut()
-      t.match(await Promise.all(user.peers.map(({ closed }) => closed)), [{ code: 4401 }, { code: 4401 }])
+      t.matchStrict(await Promise.all(user.peers.map(({ closed }) => closed)), [{ code: 4401 }, { code: 4401 }])
       for (const node of nodes) t.equal(await node.who({ token: user.token }), REVOKED)
     }
     t.equal(await nodes[1].who({}, `/me?ws_ticket=${ticket}`), REVOKED)
@@ -163,11 +163,11 @@ t.test('what is no valid logout token is a 400, and revokes nothing', async (t) 
   for (const token of [logoutToken(provider, {}, { typ: 'at+jwt' }), logoutToken(provider, {}, {}, createKey('key')), unsigned, bySecret, '', '%', 'x'.repeat(40_000), `${good}&logout_token=${good}`]) {
     t.equal(await logOut(token), 400)
   }
-  t.match(await post({ logout_token: good }, 'application/json'), { statusCode: 400, headers: { 'cache-control': 'no-store' }, body: '"error":"invalid_request"' })
+  t.matchStrict(await post({ logout_token: good }, 'application/json'), { statusCode: 400, headers: { 'cache-control': 'no-store' }, body: '"error":"invalid_request"' })
   t.equal(app.wsAuth.stats().revocations, 0)
 
   t.equal(await who({ token: good }), '401 TOKEN_INVALID', 'nor is a logout token an access token')
-  t.match(await post(`state=x&logout_token=${good}`, 'application/x-www-form-urlencoded; charset=UTF-8'), { statusCode: 200, headers: { 'cache-control': 'no-store' } })
+  t.matchStrict(await post(`state=x&logout_token=${good}`, 'application/x-www-form-urlencoded; charset=UTF-8'), { statusCode: 200, headers: { 'cache-control': 'no-store' } })
 })
 
 t.test('maxAgeWithoutExp accepts a logout token with no exp while it is young', async (t) => {
@@ -177,7 +177,7 @@ t.test('maxAgeWithoutExp accepts a logout token with no exp while it is young', 
   const [strict, lenient] = [await start(t, options), await start(t, options, { audience: 'web', maxAgeWithoutExp: 120_000 })]
   const aged = (seconds, claims) => logoutToken(provider, { sub: undefined, sid: 'laptop', exp: undefined, iat: nowInSeconds() - seconds, ...claims })
   t.equal(await strict.logOut(aged(0)), 400)
-  t.match(strict.app.logs.join(''), 'maxAgeWithoutExp')
+  t.matchStrict(strict.app.logs.join(''), 'maxAgeWithoutExp')
 
   const peer = await lenient.open('/ws', { token: await provider.token({ sid: 'laptop' }) })
   for (const token of [aged(120), aged(-3600), aged(0, { iat: undefined }), aged(0, { exp: 1 }), aged(0, { exp: null })]) {

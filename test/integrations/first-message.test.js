@@ -252,7 +252,7 @@ for (const [source, addressOf] of Object.entries(floods)) {
 
     for (const peer of [await from('192.0.2.2'), slow]) {
       peer.send(hello())
-      t.match(await peer.next(), 'token')
+      t.matchStrict(await peer.next(), 'token')
     }
     t.strictSame(await flood[7].closed, refusal(1013, 'SERVER_FULL'))
     held.release()
@@ -278,7 +278,7 @@ t.test('a socket whose token is being checked keeps its seat, and each way out f
   await gone(() => say('{}'))
   await gone(async () => (await rawSocket(port)).resume().write(upgradeText('/late', { 'sec-websocket-key': 'bad' })))
   await (await say(hello())).next()
-  t.same(app.wsAuth.stats().refused, { FST_WS_AUTH_SERVER_FULL: 1, FST_WS_AUTH_TOKEN_MISSING: 3 })
+  t.strictSame(app.wsAuth.stats().refused, { FST_WS_AUTH_SERVER_FULL: 1, FST_WS_AUTH_TOKEN_MISSING: 3 })
 })
 
 t.test('a peer that says all and leaves is heard, in the request\'s async context', async (t) => {

@@ -127,7 +127,7 @@ t.test('tRPC: a binary encoder works with the page\'s protocol, and without it t
   const closed = gate()
   const { app } = await startTrpc(t, trpc, encoder, { onClose: closed.release })
   t.equal((await closed.wait()).code, 4401)
-  t.match(app.logs.join(), 'which is binary; for tRPC or GraphQL, that needs your own tokenFrom')
+  t.matchStrict(app.logs.join(), 'which is binary; for tRPC or GraphQL, that needs your own tokenFrom')
 })
 
 for (const name of ['graphql-ws', 'mercurius']) {
@@ -215,7 +215,7 @@ t.test('a mercurius subscription gets nothing after a revocation, also over the 
   peer.send(JSON.stringify({ type: 'start', id: '1', payload: { query: 'subscription { news }' } }))
   await once(subscribed, 'done')
   graphql.pubsub.publish({ topic: 'news', payload: { news: 'before' } })
-  t.match(await peer.take(2), ['connection_ack', 'before'])
+  t.matchStrict(await peer.take(2), ['connection_ack', 'before'])
   await app.wsAuth.revoke({ user: 'alice' })
   graphql.pubsub.publish({ topic: 'news', payload: { news: 'after' } })
   t.strictSame(await peer.drain(), [])

@@ -162,7 +162,7 @@ t.test('a proxy keeps its own options, and takes a protocol and limits', async (
   await upstream.next()
   const own = await open('/ws', { token })
   own.send('a route under the proxy\'s prefix')
-  t.match(await own.next(), 'prefix')
+  t.matchStrict(await own.next(), 'prefix')
   t.strictSame(warnings(app), [])
   await app.close()
   t.equal((await byCookie.closed).code, 1001)
@@ -247,7 +247,7 @@ for (const [name, register] of Object.entries(sessionPlugins)) {
     const [laptop, phone] = [await signIn(), await signIn()]
     t.equal((await upgrade('/ws', { ...laptop, origin: 'https://other.example' })).status, 403)
     const [onLaptop, onPhone] = [await open('/ws', laptop), await open('/ws', phone)]
-    t.match(JSON.parse(await onLaptop.next()), { user: 'alice', scheme: 'session' })
+    t.matchStrict(JSON.parse(await onLaptop.next()), { user: 'alice', scheme: 'session' })
 
     await app.inject({ method: 'POST', url: '/logout', ...laptop })
     t.strictSame(await onLaptop.closed, { code: 4401, reason: 'token revoked' })

@@ -50,13 +50,13 @@ export function checkLibrary (t, { name, serve = (app) => runSample(name, 0, { a
       t.strictSame(socket.received, [])
       await stop()
     }
-    t.same(app.wsAuth.stats().refused, { FST_WS_AUTH_FORBIDDEN: 1, ...codes.refusals ?? { FST_WS_AUTH_TOKEN_MISSING: 1, FST_WS_AUTH_TOKEN_INVALID: 1 } })
+    t.strictSame(app.wsAuth.stats().refused, { FST_WS_AUTH_FORBIDDEN: 1, ...codes.refusals ?? { FST_WS_AUTH_TOKEN_MISSING: 1, FST_WS_AUTH_TOKEN_INVALID: 1 } })
 
     for (const request of http ?? []) {
       const call = (token) => app.inject({ ...request, headers: token && { authorization: `Bearer ${token}` } })
       t.equal((await call()).statusCode, 401)
       t.equal((await call(tokenFor({ roles: [] }))).statusCode, 403)
-      t.match((await call(tokenFor())).body, '"Alice"')
+      t.matchStrict((await call(tokenFor())).body, '"Alice"')
     }
     t.equal((await app.inject(`${origin}/open`)).statusCode, 200, 'a route outside the scope stays open')
   })

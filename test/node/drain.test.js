@@ -93,7 +93,7 @@ for (const [name, end] of Object.entries(ENDINGS)) {
     const { ended } = await begin(end, nodes[0].app)
     await Promise.all([ended, cut, t.resolves(doc.call('ping'))])
     t.equal((await running.aborted).code, 'FST_WS_AUTH_CONNECTION_CLOSED')
-    t.match(nodes[0].app.logs.join(), 'cutting calls short')
+    t.matchStrict(nodes[0].app.logs.join(), 'cutting calls short')
   })
 
   t.test(`${name}: a client that confirms is closed once it has stopped sending`, async (t) => {
@@ -213,7 +213,7 @@ t.test('a request that crosses the close is not heard if its library sends it ag
 t.test('a draining node gives the included client a status, which makes a proxy try another node', async (t) => {
   const server = await startApp(t)
   await server.app.wsAuth.drain({ over: 0 })
-  t.match(await server.upgrade('/ws', { protocols: ['ws-auth.v1', `bearer.${sign(alice)}`] }), { status: 503, body: /SHUTTING_DOWN/ })
+  t.matchStrict(await server.upgrade('/ws', { protocols: ['ws-auth.v1', `bearer.${sign(alice)}`] }), { status: 503, body: /SHUTTING_DOWN/ })
   await t.rejects(speak(server, alice), /503/)
 })
 

@@ -132,7 +132,7 @@ t.test('a ticket whose token is then revoked opens nothing', async (t) => {
   const { wsAuth, upgrade, post } = await start(t)
   const { body: ticket } = await post({ sub: 'alice', sid: 'laptop' })
   await wsAuth.revoke({ sid: 'laptop' })
-  t.match(await upgrade(`/ws?ws_ticket=${ticket}`), { status: 401, body: /TOKEN_REVOKED/ })
+  t.matchStrict(await upgrade(`/ws?ws_ticket=${ticket}`), { status: 401, body: /TOKEN_REVOKED/ })
 })
 
 t.test('an iat that is no time does not get a scheme\'s caller past a revocation', async (t) => {

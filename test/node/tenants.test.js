@@ -91,7 +91,7 @@ t.test('within takes a value, a request or a connection', async (t) => {
   }
   const headers = bearer({ sub: 'dave', org_id: 'acme' })
   t.equal((await app.inject({ url: '/count', headers })).body, '2')
-  t.match((await app.inject({ url: '/open', headers })).json(), badArgument(/no single value for "tenant"/))
+  t.matchStrict((await app.inject({ url: '/open', headers })).json(), badArgument(/no single value for "tenant"/))
   for (const source of [undefined, null, '', NaN, ANY, [], ['acme', 'initech'], {}, { tenant: 'acme' }]) {
     t.throws(() => manager.within(source), badArgument(/no single value/))
   }
@@ -136,10 +136,10 @@ t.test('a hub follows the same rules', async (t) => {
   acme.all().send('Notice')
   acme.client(carol.connection.id).send('Secret')
   await t.rejects(acme.client(carol.connection.id).invoke('Secret'), { code: 'FST_WS_AUTH_CONNECTION_CLOSED' })
-  t.match(await alice.next(), 'Notice')
+  t.matchStrict(await alice.next(), 'Notice')
   t.strictSame(await carol.drain(), [])
   alice.send('{"type":1,"invocationId":"1","target":"count","arguments":[]}\x1e')
-  t.match(await alice.next(), '"result":1')
+  t.matchStrict(await alice.next(), '"result":1')
 })
 
 const userOneOf = (tenant) => ({ sub: '1', jti: 'token', sid: 'sign-in', iss: 'idp', org_id: tenant, iat: 1000 })

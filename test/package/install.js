@@ -44,7 +44,7 @@ async function checkInstalled (t, source) {
     await t.resolves(compile(app, files, options), `the first example compiles under ${name}`)
   }
 
-  t.match(readFileSync(join(app, 'out/require.cjs'), 'utf8'), 'const wsAuth = require("fastify-ws-auth")')
+  t.matchStrict(readFileSync(join(app, 'out/require.cjs'), 'utf8'), 'const wsAuth = require("fastify-ws-auth")')
   for (const file of ['import.mjs', 'require.cjs', 'interop.js']) {
     t.strictSame(lines(await run(app, process.execPath, `out/${file}`)), ['hello alice', '{"type":"alert"}'], `${file} runs`)
   }

@@ -30,5 +30,5 @@ t.test('in Node, require and import give one copy', async (t) => {
 t.test('a bundler takes one copy too', async (t) => {
   const stdin = { contents: "import 'fastify-ws-auth/client'; require('fastify-ws-auth/client')", resolveDir: app }
   const { metafile } = await build({ stdin, bundle: true, write: false, metafile: true })
-  t.match(Object.keys(metafile.inputs).filter((file) => file.endsWith('client/client.js')), { length: 1, 0: /dist\/lib/ })
+  t.matchStrict(Object.keys(metafile.inputs).filter((file) => file.endsWith('client/client.js')), { length: 1, 0: /dist\/lib/ })
 })

@@ -53,7 +53,7 @@ t.test('ip takes addresses and ranges of both families, and ignores untrusted fo
 t.test('the log names the policy and the condition, and the caller learns neither', async (t) => {
   const ask = await guardedBy(t, 'editor', { policies: { editor: { scopes: ['write'], check: throwing(new Error('no database')) } } })
   const bodies = [(await ask({})).body, (await ask({ scope: 'write' })).body]
-  t.match(logLines(ask.app).filter(({ msg }) => msg?.startsWith('refused')), [
+  t.matchStrict(logLines(ask.app).filter(({ msg }) => msg?.startsWith('refused')), [
     { level: 30, policy: '"editor"', condition: 'scopes.write' },
     { level: 50, condition: 'check', err: { message: 'no database' } }
   ])
@@ -72,7 +72,7 @@ t.test('onDenied writes the refusal, and can never admit', async (t) => {
     [never, 403, 'FORBIDDEN']
   ]) {
     const ask = await guardedBy(t, { allOf: [{ roles: ['a'], onDenied }], onDenied: () => 'outer' }, { limits: { handshakeTimeout: 200 } }, slowHooks)
-    t.match(await ask({}), { statusCode, body }, String(onDenied))
+    t.matchStrict(await ask({}), { statusCode, body }, String(onDenied))
   }
 })
 

@@ -32,7 +32,7 @@ t.test('a call follows refreshes within its tenant, and has no way to the next t
     t.equal(request.user.org, 'a')
     call.connection.send('of a')
     call.connection.close(4403, 'banned in a')
-    t.match(await new Promise((resolve) => call.connection.socket.send('of a', resolve)), { code: USER_CHANGED })
+    t.matchStrict(await new Promise((resolve) => call.connection.socket.send('of a', resolve)), { code: USER_CHANGED })
     await t.rejects(call.connection.join('room'), { code: USER_CHANGED })
     await t.rejects(call.connection.refresh(sign(inA)), { code: USER_CHANGED })
     t.equal(await server.app.wsAuth.authorize(request, 'authenticated'), false)
@@ -92,7 +92,7 @@ t.test('onConnected runs for each tenant, and state under call.connection stays 
   await move(server)
   t.strictSame(await client.invoke('items'), ['b'])
   await move(server, { ...inA, org: 'closed' })
-  t.match(await client.closed, { message: /This tenant is closed/ })
+  t.matchStrict(await client.closed, { message: /This tenant is closed/ })
 })
 
 t.test('an answer to a question of the last tenant settles none of the next', async (t) => {

@@ -10,7 +10,7 @@ async function checkNodes (t, sender, holder, { counts, outcomes }) {
   const audience = await connectAudience(holder)
   t.strictSame(await sender.run(addressAudience), counts)
   t.strictSame(await outcomesOf(audience), outcomes, 'sends, commands and revocations do what they did between released nodes')
-  t.match(await sender.run((app) => app.wsAuth.to({ user: 'alice' }).list()), [{ id: String, user: 'alice', route: '/ws', connectedAt: Number }])
+  t.matchStrict(await sender.run((app) => app.wsAuth.to({ user: 'alice' }).list()), [{ id: String, user: 'alice', route: '/ws', connectedAt: Number }])
   t.equal(await identify(holder, { claims: users.carol }), 'FST_WS_AUTH_TOKEN_REVOKED')
 
   const ticket = await post(sender, '/ticket', users.bob)

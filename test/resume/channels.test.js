@@ -57,7 +57,7 @@ t.test('a channel resumes on another node with its values, and without onSubscri
   const [bob, bobs] = await subscriber(t, a, 'doc/1', { sub: 'bob' })
   const channel = a.app.wsAuth.channel('doc/1')
   channel.send('got')
-  t.same(await one.news(), ['got'])
+  t.strictSame(await one.news(), ['got'])
 
   alice.goDeaf()
   one.channel.call('edit', 'from alice').catch(() => {})
@@ -69,9 +69,9 @@ t.test('a channel resumes on another node with its values, and without onSubscri
   a.app.wsAuth.channel('doc/2').send('another channel')
   a.app.wsAuth.all().send('no channel')
 
-  t.same(await one.comeBack(b), { resumed: true, state: undefined })
+  t.strictSame(await one.comeBack(b), { resumed: true, state: undefined })
   channel.send('live')
-  t.same([await one.news(), await alice.news(), doc.states], [[...values, 'live'], ['no channel'], 2])
+  t.strictSame([await one.news(), await alice.news(), doc.states], [[...values, 'live'], ['no channel'], 2])
 })
 
 t.test('each channel answers for itself', async (t) => {
@@ -88,8 +88,8 @@ t.test('each channel answers for itself', async (t) => {
 
   const answers = Promise.all([one, two, three].map(({ subscribed }) => subscribed()))
   t.equal(await alice.comeBack(b), false)
-  t.match(await answers, [{ resumed: true }, { resumed: false, state: Number }, { resumed: false, state: Number }])
-  t.same([await one.news(), await two.news(), await three.news()], [['meanwhile'], [], []])
+  t.matchStrict(await answers, [{ resumed: true }, { resumed: false, state: Number }, { resumed: false, state: Number }])
+  t.strictSame([await one.news(), await two.news(), await three.news()], [['meanwhile'], [], []])
 })
 
 t.test('a channel gives nothing of the past to other groups, or across a time in which it was lost', async (t) => {
@@ -99,7 +99,7 @@ t.test('a channel gives nothing of the past to other groups, or across a time in
   await alice.drop()
   channel.to({ role: 'admin' }).send('for admins')
   alice.claims = { sub: 'alice' }
-  t.same([(await held.comeBack(b)).resumed, await held.news()], [false, []])
+  t.strictSame([(await held.comeBack(b)).resumed, await held.news()], [false, []])
 
   alice.goDeaf()
   alice.client.refresh().catch(() => {})
@@ -108,7 +108,7 @@ t.test('a channel gives nothing of the past to other groups, or across a time in
   channel.send('while it was lost')
   doc.allowed = true
   await alice.drop()
-  t.same([(await held.comeBack(a)).resumed, await held.news()], [false, []])
+  t.strictSame([(await held.comeBack(a)).resumed, await held.news()], [false, []])
 })
 
 t.test('a quiet channel gets new checkpoints, and so outlasts the window', async (t) => {
@@ -121,7 +121,7 @@ t.test('a quiet channel gets new checkpoints, and so outlasts the window', async
   }
   await alice.drop()
   a.app.wsAuth.channel('doc/1').send('meanwhile')
-  t.same([(await held.comeBack(b)).resumed, await held.news()], [true, ['meanwhile']])
+  t.strictSame([(await held.comeBack(b)).resumed, await held.news()], [true, ['meanwhile']])
 })
 
 t.test('a holder that has never had the state gets one, while the others resume', async (t) => {
@@ -131,8 +131,8 @@ t.test('a holder that has never had the state gets one, while the others resume'
   for (const text of numbered('m', 0, 2000)) a.app.wsAuth.channel('doc/1').send(text)
   const second = hold(alice, 'doc/1')
   const secondAnswer = second.subscribed()
-  t.same([await first.comeBack(b), await secondAnswer], [{ resumed: true, state: undefined }, { resumed: false, state: 2 }])
-  t.same([await second.news(), await first.news()], [[], numbered('m', 0, 2000)])
+  t.strictSame([await first.comeBack(b), await secondAnswer], [{ resumed: true, state: undefined }, { resumed: false, state: 2 }])
+  t.strictSame([await second.news(), await first.news()], [[], numbered('m', 0, 2000)])
 })
 
 t.test('what waits behind a fresh state is not counted as received', async (t) => {
@@ -147,6 +147,6 @@ t.test('what waits behind a fresh state is not counted as received', async (t) =
   await alice.news()
   second.leave()
   await alice.drop()
-  t.same([(await first.comeBack(b)).resumed, await first.news()], [true, ['held back']])
+  t.strictSame([(await first.comeBack(b)).resumed, await first.news()], [true, ['held back']])
   doc.held.release()
 })

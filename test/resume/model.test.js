@@ -59,7 +59,7 @@ async function play (t, redis, seed) {
     for (let node = 0; node < nodeCount; node++) {
       const [got, owed] = [heard, reader.owed].map((texts) => texts.filter((text) => text.startsWith(`node${node} `)))
       const expected = isWhole ? owed : owed.slice(0, got.length)
-      if (got.join() !== expected.join()) t.same(got, expected, `${reader.user}'s messages from node${node}`)
+      if (got.join() !== expected.join()) t.strictSame(got, expected, `${reader.user}'s messages from node${node}`)
     }
   }
 

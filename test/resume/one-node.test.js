@@ -24,14 +24,14 @@ t.test('what was in flight and what was sent meanwhile arrives once, in order', 
   })
 
   send(0, 100)
-  t.same(await alice.news(), numbered('m', 0, 100))
+  t.strictSame(await alice.news(), numbered('m', 0, 100))
   alice.goDeaf()
   send(100, 200)
   await alice.drop()
   send(200, 2000)
   t.equal(await alice.comeBack(), true)
   send(2000, 2100)
-  t.same(await alice.news(), numbered('m', 100, 2100))
+  t.strictSame(await alice.news(), numbered('m', 100, 2100))
   t.notMatch(node.app.logs.join(), alice.position.slice(0, 40), 'and the position is in no log')
 })
 
@@ -42,7 +42,7 @@ t.test('it resumes before the first message, while the old link seems alive, and
     alice.vanish()
     const sent = [`text ${round}`, '', '\x17{"p":"x"}\nlike an envelope', Buffer.from([0x17, round]), 'é😀']
     for (const data of sent) node.app.wsAuth.all().send(data)
-    t.same([await alice.comeBack(), await alice.news()], [true, sent])
+    t.strictSame([await alice.comeBack(), await alice.news()], [true, sent])
   }
 })
 
@@ -54,7 +54,7 @@ t.test('a link that dies in the middle of a replay is resumed from there', async
   const cut = new Promise((resolve) => alice.client.on('message', (data) => data === 'm 700' && resolve(alice.vanish())))
   await alice.comeBack()
   await cut
-  t.same([await alice.comeBack(), await alice.news()], [true, numbered('m', 0, 3000)])
+  t.strictSame([await alice.comeBack(), await alice.news()], [true, numbered('m', 0, 3000)])
 })
 
 t.test('hours of silence do not end a position, but an absence longer than the window does', async (t) => {
@@ -68,12 +68,12 @@ t.test('hours of silence do not end a position, but an absence longer than the w
   await alice.drop()
   node.app.wsAuth.all().send('meanwhile')
   clock.tick(119_000)
-  t.same([await alice.comeBack(), await alice.news()], [true, ['meanwhile']])
+  t.strictSame([await alice.comeBack(), await alice.news()], [true, ['meanwhile']])
 
   await alice.drop()
   clock.tick(136_000)
   node.app.wsAuth.all().send('too late')
-  t.same([await alice.comeBack(), await alice.news()], [false, []])
+  t.strictSame([await alice.comeBack(), await alice.news()], [false, []])
 })
 
 t.test('past maxBytes nothing is replayed, and the next drop resumes again', async (t) => {
@@ -82,11 +82,11 @@ t.test('past maxBytes nothing is replayed, and the next drop resumes again', asy
   await alice.drop()
   for (const text of numbered('m', 0, 200)) node.app.wsAuth.all().send(text)
   t.ok(node.app.wsAuth.stats().resume.bytes <= 20_000)
-  t.same([await alice.comeBack(), await alice.news()], [false, []])
+  t.strictSame([await alice.comeBack(), await alice.news()], [false, []])
   await alice.drop()
   node.app.wsAuth.all().send('kept')
-  t.same([await alice.comeBack(), await alice.news()], [true, ['kept']])
-  t.match(node.app.wsAuth.stats().resume, { resumed: 1, notResumed: 1 })
+  t.strictSame([await alice.comeBack(), await alice.news()], [true, ['kept']])
+  t.matchStrict(node.app.wsAuth.stats().resume, { resumed: 1, notResumed: 1 })
 })
 
 t.test('what addresses one link is not replayed, nor is an author\'s own message', async (t) => {
@@ -106,7 +106,7 @@ t.test('what addresses one link is not replayed, nor is an author\'s own message
   node.app.wsAuth.to({ room: 'a' }).send('after')
   t.equal(await alice.comeBack(), true)
   node.app.wsAuth.all().except({ connection: old.id }).send('the old handler is late')
-  t.same(await alice.news(), ['before', 'after'])
+  t.strictSame(await alice.news(), ['before', 'after'])
 })
 
 t.test('a client whose groups, rooms, route or user differ gets nothing of the past', async (t) => {
@@ -128,7 +128,7 @@ t.test('a client whose groups, rooms, route or user differ gets nothing of the p
     node.app.wsAuth.to({ role: ['admin', 'owner'] }).send('by role')
     node.app.wsAuth.to({ room: ['b', 'c'] }).send('by room')
     Object.assign(alice, { claims: { ...claims, ...change }, path })
-    t.same([await alice.comeBack(), await alice.news()], [resumes, resumes ? ['by role', 'by room'] : []], name)
+    t.strictSame([await alice.comeBack(), await alice.news()], [resumes, resumes ? ['by role', 'by room'] : []], name)
     await alice.drop()
   }
 })
@@ -163,7 +163,7 @@ t.test('a command or a revocation that the client was away for ends its position
     await act(user, id)
     wsAuth.all().send('meanwhile')
     client.claims = { sub: user, rooms: ['a'], iat: Math.floor(Date.now() / 1000) + 2 }
-    t.same([await client.comeBack(), await client.news()], [resumes, resumes ? ['meanwhile'] : []], user)
+    t.strictSame([await client.comeBack(), await client.news()], [resumes, resumes ? ['meanwhile'] : []], user)
     await client.drop()
   }
 })
@@ -204,7 +204,7 @@ t.test('a change that the client has heard of does not end its position', async 
   await alice.news()
   await alice.drop()
   node.app.wsAuth.to({ role: 'admin' }).send('for admins')
-  t.same([await alice.comeBack(), await alice.news()], [true, ['for admins']])
+  t.strictSame([await alice.comeBack(), await alice.news()], [true, ['for admins']])
 })
 
 t.test('a position from before a loss does not reach into the time of that loss', async (t) => {
@@ -221,7 +221,7 @@ t.test('a position from before a loss does not reach into the time of that loss'
     alice.vanish()
     await lose(alice)
     node.app.wsAuth.to({ role: 'admin', room: 'a' }).send('secret')
-    t.same([await alice.comeBack(), await alice.news()], [false, []], name)
+    t.strictSame([await alice.comeBack(), await alice.news()], [false, []], name)
   }
 })
 
@@ -239,7 +239,7 @@ t.test('a made-up tag gets no checkpoint that is past later changes of rights', 
     await a.app.wsAuth.to({ user: sub }).reauthorize()
     b.app.wsAuth.all().send('secret')
     mallory.tamper = () => checkpoint
-    t.same([await mallory.comeBack(b), await mallory.news()], [false, []], sub)
+    t.strictSame([await mallory.comeBack(b), await mallory.news()], [false, []], sub)
   }
 })
 
@@ -253,7 +253,7 @@ t.test('a crowd whose rooms change at once is without positions until each has a
   wsAuth.all().join('a')
   wsAuth.to({ room: 'a' }).send('to the room')
   while (seen.length < 3) await once(last.socket, 'message')
-  t.same(seen, ['"type":"checkpoint"', 'to the room', '"type":"checkpoint","checkpoint"'])
+  t.strictSame(seen, ['"type":"checkpoint"', 'to the room', '"type":"checkpoint","checkpoint"'])
 })
 
 t.test('a connection that keeps changing rooms is without a position until its next regular checkpoint', async (t) => {
@@ -282,7 +282,7 @@ t.test('a bad position gives an ordinary connection', async (t) => {
     await alice.news()
     await alice.drop()
     node.app.wsAuth.all().send('meanwhile')
-    t.same([await alice.comeBack(), await alice.news()], [false, []])
+    t.strictSame([await alice.comeBack(), await alice.news()], [false, []])
   }
 })
 
@@ -309,7 +309,7 @@ t.test('a position cannot be moved back, or replayed without end', async (t) => 
     bob.heard = []
     results.push([await bob.comeBack(), await bob.news()])
   }
-  t.same(results, [...Array(8).fill([true, ['for bob too']]), [false, []], [false, []]])
+  t.strictSame(results, [...Array(8).fill([true, ['for bob too']]), [false, []], [false, []]])
 })
 
 t.test('a replay is paced by its reader, and stops giving what the identity has lost', async (t) => {
@@ -325,7 +325,7 @@ t.test('a replay is paced by its reader, and stops giving what the identity has 
   await alice.connection.refresh(sign({ sub: 'alice' }))
   t.ok(alice.connection.socket.bufferedAmount < 256 * 1024)
   alice.socket.resume()
-  t.same((await alice.news()).map((text) => text.replace(` ${padding}`, '')), numbered('m', 0, 600))
+  t.strictSame((await alice.news()).map((text) => text.replace(` ${padding}`, '')), numbered('m', 0, 600))
 })
 
 t.test('what comes while the handler is still joining rooms is neither lost nor doubled', async (t) => {
@@ -347,7 +347,7 @@ t.test('what comes while the handler is still joining rooms is neither lost nor 
     node.app.wsAuth.all().send('to all')
     node.app.wsAuth.to({ room: 'a' }).send('to the room')
     held.release()
-    t.same([await back, await alice.news()], expected)
+    t.strictSame([await back, await alice.news()], expected)
   }
 })
 
@@ -359,7 +359,7 @@ t.test('a handler that never settles does not stop a resume', async (t) => {
   const alice = await Traveller.arrive(t, node, { sub: 'alice' }, '/loop')
   await alice.drop()
   node.app.wsAuth.to({ room: 'a' }).send('away')
-  t.same([await alice.comeBack(), await alice.news()], [true, ['away']])
+  t.strictSame([await alice.comeBack(), await alice.news()], [true, ['away']])
 })
 
 t.test('a replay that a slow reader has let slip out of memory closes the connection, and is not resumed', async (t) => {
@@ -377,7 +377,7 @@ t.test('a replay that a slow reader has let slip out of memory closes the connec
   fill('nobody')
   alice.stayAway()
   alice.socket.resume()
-  t.match(await alice.next('close'), { code: 1013, reason: 'messages were missed' })
+  t.matchStrict(await alice.next('close'), { code: 1013, reason: 'messages were missed' })
   t.equal(await alice.comeBack(), false)
 })
 
@@ -399,7 +399,7 @@ t.test('the default broker forgets at a restart, and a shared one serves a node 
   first.app.wsAuth.all().send('from the first')
   await first.app.close()
   ;(await startApp(t, { broker })).app.wsAuth.all().send('from one without resume')
-  t.same([await alice.comeBack(await startResuming(t, { broker })), await alice.news()], [true, ['from the first', 'from one without resume']])
+  t.strictSame([await alice.comeBack(await startResuming(t, { broker })), await alice.news()], [true, ['from the first', 'from one without resume']])
 
   for (const options of [{}, {}, { resume: false }]) {
     await alice.drop()
@@ -414,7 +414,7 @@ t.test('plain clients get exactly what was sent', async (t) => {
   const managed = await node.open('/ws', { protocols: ['ws-auth.v1', `bearer.${sign({ sub: 'bob' })}`] })
   const { marker } = JSON.parse(await managed.next())
   node.app.wsAuth.all().send('\x17as it is')
-  t.same([await plain.drain(), await managed.drain()], [['\x17as it is'], ['\x17as it is']])
+  t.strictSame([await plain.drain(), await managed.drain()], [['\x17as it is'], ['\x17as it is']])
   for (let times = 0; times < 2; times++) managed.send(`${marker}{"type":"resume"}`)
   t.equal((await managed.closed).code, 1008, 'asking twice is malformed')
 })
@@ -436,7 +436,7 @@ t.test('drain refuses upgrades, and closes with 1001 evenly over its time', asyn
   for (const options of [null, 5, { over: -1 }, { over: '1s' }, { within: 1 }]) await t.rejects(wsAuth.drain(options), { code: 'FST_WS_AUTH_INVALID_ARGUMENT' })
   const clock = fakeClock(t, ['setTimeout', 'performance'])
   const drained = wsAuth.drain({ over: 10_000 })
-  t.match(await node.upgrade('/ws', { token: sign({ sub: 'late' }) }), { status: 503, body: /FST_WS_AUTH_SHUTTING_DOWN/ })
+  t.matchStrict(await node.upgrade('/ws', { token: sign({ sub: 'late' }) }), { status: 503, body: /FST_WS_AUTH_SHUTTING_DOWN/ })
   const left = []
   await clock.tickAsync(500)
   for (let second = 0; second < 10; second++) {
@@ -444,7 +444,7 @@ t.test('drain refuses upgrades, and closes with 1001 evenly over its time', asyn
     await clock.tickAsync(1000)
   }
   await drained
-  t.same(left, [9, 8, 7, 6, 5, 4, 3, 2, 1, 0])
+  t.strictSame(left, [9, 8, 7, 6, 5, 4, 3, 2, 1, 0])
   clock.uninstall()
   for (const { closed } of peers) t.equal((await closed).code, 1001)
 })

@@ -59,7 +59,7 @@ async function run () {
       t.equal(await alice.comeBack(node), true)
     }
     const news = await alice.news(a, b, plain)
-    for (const name of Object.keys(senders)) t.same(from(name, news), numbered(name, 0, sent))
+    for (const name of Object.keys(senders)) t.strictSame(from(name, news), numbered(name, 0, sent))
   })
 
   t.test('the messages of workers that come and go are replayed, and do not make a position longer', async (t) => {
@@ -73,7 +73,7 @@ async function run () {
       await emitter.to({ user: 'alice' }).publish(text)
       await emitter.close()
       const arrived = alice.next('message')
-      t.same([await alice.comeBack(b), await arrived], [true, text])
+      t.strictSame([await alice.comeBack(b), await arrived], [true, text])
       lengths.push(alice.position.split(' ')[0].length)
     }
     t.ok(lengths[7] < lengths[6] + 10, 'once it has its earlier connections\' ids')
@@ -89,11 +89,11 @@ async function run () {
     alice.vanish()
     a.send('in flight')
     t.equal(await alice.comeBack(b), true)
-    t.same(await alice.news(), ['got'])
+    t.strictSame(await alice.news(), ['got'])
     alice.vanish()
     t.equal(await alice.comeBack(c), true)
     await a.reconnect()
-    t.same(await alice.news(a), ['in flight'])
+    t.strictSame(await alice.news(a), ['in flight'])
   })
 
   t.test('a node that lags catches up before it answers', async (t) => {
@@ -109,7 +109,7 @@ async function run () {
     const back = alice.comeBack(b)
     await until(() => b.app.wsAuth.stats().connections === 1)
     await b.reconnect()
-    t.same([await back, await alice.news(a)], [true, ['missed']])
+    t.strictSame([await back, await alice.news(a)], [true, ['missed']])
   })
 
   t.test('a write that is repeated reaches a resumed client once, even on a node that started in between', async (t) => {
@@ -122,7 +122,7 @@ async function run () {
     alice.vanish()
     t.equal(await alice.comeBack(await start()), true)
     await a.reconnect()
-    t.same(await alice.news(a), ['twice in Redis'])
+    t.strictSame(await alice.news(a), ['twice in Redis'])
   })
 
   t.test('a repeat whose first copy a node cannot have seen closes that node\'s connections', async (t) => {
@@ -142,7 +142,7 @@ async function run () {
     alice.stayAway()
     const closed = alice.next('close')
     await a.reconnect()
-    t.same([(await closed).code, alice.heard], [1013, []])
+    t.strictSame([(await closed).code, alice.heard], [1013, []])
   })
 
   t.test('commands and revocations from another node end a position, also for a node that reads them back', async (t) => {
@@ -158,7 +158,7 @@ async function run () {
     await a.app.wsAuth.to({}).count()
     await a.publish('meanwhile')
     const c = await start()
-    t.same([await alice.comeBack(a), await bob.comeBack(c), await carol.comeBack(c), await dave.comeBack(c)], [false, false, false, true])
+    t.strictSame([await alice.comeBack(a), await bob.comeBack(c), await carol.comeBack(c), await dave.comeBack(c)], [false, false, false, true])
   })
 
   t.test('a message that its sender dropped ends the positions of its audience, on every node', async (t) => {
@@ -168,7 +168,7 @@ async function run () {
     for (const client of [alice, again, bob]) await client.drop()
     a.app.wsAuth.to({ user: 'alice' }).send('x'.repeat(20_000))
     await a.app.wsAuth.to({}).count()
-    t.same([await alice.comeBack(b), await again.comeBack(a), await bob.comeBack(b)], [false, false, true])
+    t.strictSame([await alice.comeBack(b), await again.comeBack(a), await bob.comeBack(b)], [false, false, true])
   })
 
   t.test('a new node answers false where the stream has been trimmed, and an old one still resumes', async (t) => {
@@ -177,8 +177,8 @@ async function run () {
     const [alice, bob] = await Promise.all([Traveller.arrive(t, a), Traveller.arrive(t, a, { sub: 'bob' })])
     for (const client of [alice, bob]) client.vanish()
     for (const text of numbered('m', 0, 40)) await a.publish(text)
-    t.same([await alice.comeBack(await start()), await alice.news()], [false, []])
-    t.same([await bob.comeBack(a), await bob.news()], [true, numbered('m', 0, 40)])
+    t.strictSame([await alice.comeBack(await start()), await alice.news()], [false, []])
+    t.strictSame([await bob.comeBack(a), await bob.news()], [true, numbered('m', 0, 40)])
   })
 
   t.test('an entry that cannot be read ends every position', async (t) => {
@@ -209,8 +209,8 @@ async function run () {
     const fresh = await start()
     await until(() => [b, behind].every(({ app }) => app.wsAuth.stats().broker.trusted === 1))
 
-    t.same([await dave.comeBack(b), await dave.news(a)], [true, ['in doubt']], 'a position from just after the restart holds once nothing is found missing')
-    t.same([await alice.comeBack(b), (await alice.news(a)).sort()], [true, ['after', 'before', 'in doubt']], 'a node that had read everything resumes across it')
+    t.strictSame([await dave.comeBack(b), await dave.news(a)], [true, ['in doubt']], 'a position from just after the restart holds once nothing is found missing')
+    t.strictSame([await alice.comeBack(b), (await alice.news(a)).sort()], [true, ['after', 'before', 'in doubt']], 'a node that had read everything resumes across it')
     t.equal(await bob.comeBack(behind), false, 'one that lost a message does not')
     t.equal(await carol.comeBack(fresh), false, 'nor does one that started since')
     await alice.news()
@@ -244,13 +244,13 @@ async function run () {
     const alice = await Traveller.arrive(t, a)
     alice.vanish()
     await old.run((app) => app.wsAuth.all().publish('from the release'))
-    t.same([await alice.comeBack(await start()), await alice.news()], [true, ['from the release']])
+    t.strictSame([await alice.comeBack(await start()), await alice.news()], [true, ['from the release']])
 
     const bystander = await old.connect({ sub: 'bob' })
     alice.connection.join('a')
     await alice.news(alice.node)
     await alice.node.app.wsAuth.to({}).count()
-    t.same(await bystander.drain(), [], 'what voids a checkpoint reaches nobody there')
+    t.strictSame(await bystander.drain(), [], 'what voids a checkpoint reaches nobody there')
     for (const node of [old, a]) {
       alice.vanish()
       t.equal(await alice.comeBack(node), false)

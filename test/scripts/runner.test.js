@@ -15,11 +15,11 @@ function run (t, files, { kind = 'test', CI = '' } = {}) {
 
 t.test('it runs the files of one kind, and allows a skip outside CI', async (t) => {
   const result = await run(t, { 'a.test.js': passes, 'b.test.js': skips, 'c.slow.js': 'process.exit(1)' })
-  t.match(result, { code: 0, stdout: /skipped: outer > inner: needs a thing[^]*2 passed, 0 failed, 1 skipped/ })
+  t.matchStrict(result, { code: 0, stdout: /skipped: outer > inner: needs a thing[^]*2 passed, 0 failed, 1 skipped/ })
 })
 
 t.test('in CI a skip fails the run, among the slow tests too', async (t) => {
-  t.match(await run(t, { 'a.slow.js': skips }, { kind: 'slow', CI: 'true' }), { code: 1, stdout: /No test may be skipped in CI/ })
+  t.matchStrict(await run(t, { 'a.slow.js': skips }, { kind: 'slow', CI: 'true' }), { code: 1, stdout: /No test may be skipped in CI/ })
 })
 
 t.test('a failure, a crash, a kill and output that stops short each fail their file', async (t) => {
@@ -29,7 +29,7 @@ t.test('a failure, a crash, a kill and output that stops short each fail their f
     'killed.test.js': `${passes}; process.kill(process.pid, 'SIGKILL')`,
     'stops.test.js': prints('ok 1 - works')
   })
-  t.match(result, { code: 1, stdout: /Error: after the tests[^]*3 passed, 4 failed/ })
+  t.matchStrict(result, { code: 1, stdout: /Error: after the tests[^]*3 passed, 4 failed/ })
 })
 
 t.test('a run that finds no test fails', async (t) => {

@@ -8,7 +8,7 @@ t.test('Fastify lets a callback run before its first log line, on a 404 too', as
   const app = createApp(t)
   beforeFirstLogLine(app, (request) => { request.raw.url = '/changed' })
   await app.inject('/original')
-  t.match(app.logs[0], '/changed')
+  t.matchStrict(app.logs[0], '/changed')
 })
 
 t.test('Fastify says that it is closing before the first preClose hook', async (t) => {

@@ -89,7 +89,7 @@ t.test('a route that never listens is not left paused', async (t) => {
   peer.send(Buffer.alloc(100_000))
   peer.connection.send('still here')
   t.strictSame(await peer.drain(), ['still here'])
-  t.match(app.logs.join(), 'attached no message listener')
+  t.matchStrict(app.logs.join(), 'attached no message listener')
 })
 
 const boom = () => { throw new Error('boom') }
@@ -109,7 +109,7 @@ for (const [name, listen] of Object.entries(failingListeners)) {
     bad.send('x')
     bad.socket.ping()
     t.strictSame(await bad.closed, { code: 1011, reason: 'server error' })
-    t.match(app.logs.join(), 'boom')
+    t.matchStrict(app.logs.join(), 'boom')
     good.send('fine')
     t.equal(await good.next(), 'fine')
   })

@@ -23,5 +23,5 @@ t.test('six nodes queue 20 MB each while Redis restarts: nothing is lost, and no
   for (const peer of peers) t.equal((await peer.take(2000)).join(), [...Array(2000).keys()].join())
   await until(() => stats().every(({ queuedBytes }) => queuedBytes === 0))
   t.equal(await nodes[0].app.wsAuth.all().count(), 6)
-  t.match(stats(), Array(6).fill({ gaps: 0, dropped: 0, trusted: 1 }))
+  t.matchStrict(stats(), Array(6).fill({ gaps: 0, dropped: 0, trusted: 1 }))
 })

@@ -62,7 +62,7 @@ t.test('backlogs', { skip: redisServer.skip }, async (t) => {
       await until(() => sender.stats().queuedBytes === 0)
       proxy.restore()
       await until(() => slow.gaps.length > 0)
-      t.match(slow.gaps, [/trimmed/])
+      t.matchStrict(slow.gaps, [/trimmed/])
     })
   }
 

@@ -67,7 +67,7 @@ t.test('clocks that disagree', { skip: redisServer.skip }, async (t) => {
     t.capture(Date, 'now', () => now() - 5000)
     await until(() => node.logs.length > 0)
     await node.link.close()
-    t.match(node.logs, [/"behind":(49|50)\d\d.*clocks/])
+    t.matchStrict(node.logs, [/"behind":(49|50)\d\d.*clocks/])
     t.equal(node.logs.length, 1)
   })
 })

@@ -66,7 +66,7 @@ t.test('format 1', { skip: redisServer.skip }, async (t) => {
     t.ok(await admin.pttl(key('answers:other')) > 0)
     await append({ body: 'H\0\0\0\0D\0\0\0\0' })
     await until(() => node.gaps.length > 0)
-    t.match([node.gaps, node.stats()], [[/other dropped messages/], { skipped: 0 }])
+    t.matchStrict([node.gaps, node.stats()], [[/other dropped messages/], { skipped: 0 }])
   })
 
   t.test('names the audience of a drop, and one that cannot be read is everyone', async (t) => {

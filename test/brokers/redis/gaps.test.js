@@ -38,7 +38,7 @@ t.test('the stream keeps to maxStreamEntries, and a node behind the trim says so
   t.strictSame(reader.received(), ['before', ...numbers(15, 20)])
   t.equal(trustedAtGap, false)
   await until(() => reader.link.trusted)
-  t.match([...reader.revocations()], [{ value: 'alice' }], 'a trimmed revocation comes from the store')
+  t.matchStrict([...reader.revocations()], [{ value: 'alice' }], 'a trimmed revocation comes from the store')
 })
 
 t.test('a trim that takes only what a node has read is no gap', { skip }, async (t) => {
@@ -103,7 +103,7 @@ t.test('a sender that went down with Redis counts as a loss', { skip }, async (t
   await redis.start()
   proxy.restore()
   await until(() => reader.gaps.length > 0)
-  t.match(reader.gaps, [`node ${sender.id}, which has not come back`])
+  t.matchStrict(reader.gaps, [`node ${sender.id}, which has not come back`])
 })
 
 t.test('of the senders before a restart, only one that neither returns nor said goodbye counts as a loss', { skip }, async (t) => {
@@ -145,7 +145,7 @@ t.test('a Redis whose clock is behind the last one is read on', { skip }, async 
   await reader.receives('ahead')
   await admin.flushall()
   await until(() => reader.gaps.length > 0)
-  t.match(reader.gaps, [/back in time/])
+  t.matchStrict(reader.gaps, [/back in time/])
   sender.link.send(message('after'))
   await reader.receives('after')
 })

@@ -62,7 +62,7 @@ t.test('calls reject during an outage, and still take effect once, in order, aft
   const calls = [far.link.publish(message('publish')), far.link.ask('ask'), far.link.revoke({ kind: 'jti', value: 'revoke', at: 1 }), far.link.putTicket('key', 'value', 1000)]
   await Promise.all(calls.map((call) => t.rejects(call, unavailable)))
   far.link.send(message('send'))
-  t.match(far.stats(), { connected: 0, outages: 1 })
+  t.matchStrict(far.stats(), { connected: 0, outages: 1 })
   proxy.restore()
   await until(() => order.includes('send'))
   t.strictSame(order, ['publish', 'ask', 'revoke', 'send'])
@@ -107,7 +107,7 @@ t.test('a full queue drops, logs and counts, tells the other nodes, and keeps re
   await revoking
   t.strictSame(near.received(), numbers(0, 1000 - dropped))
   t.equal(deliveredAtGap, 1000 - dropped)
-  t.match([...near.revocations()], [{ value: 'alice' }])
+  t.matchStrict([...near.revocations()], [{ value: 'alice' }])
 })
 
 t.test('a message larger than the whole queue is dropped and reported, and holds nothing up', { skip }, async (t) => {
@@ -138,7 +138,7 @@ t.test('trust ends after the grace and returns with what was revoked meanwhile',
   t.ok(relaxed.link.trusted)
   proxy.restore()
   await until(() => far.link.trusted)
-  t.match([...far.revocations()], [{ value: 'alice' }])
+  t.matchStrict([...far.revocations()], [{ value: 'alice' }])
 })
 
 t.test('a node boots while Redis is down, untrusted whatever its grace, and joins unaided', { skip }, async (t) => {
@@ -151,8 +151,8 @@ t.test('a node boots while Redis is down, untrusted whatever its grace, and join
   late.link.send(message('early'))
   proxy.restore()
   await until(() => late.link.trusted)
-  t.match([...late.revocations()], [{ value: 'alice' }])
-  t.match(late.gaps, [/before it could reach Redis/])
+  t.matchStrict([...late.revocations()], [{ value: 'alice' }])
+  t.matchStrict(late.gaps, [/before it could reach Redis/])
   await near.receives('early')
 })
 
@@ -190,6 +190,6 @@ t.test('a Redis that is out of memory gives up old entries, and still takes revo
   t.ok(await admin.xlen(key('log')) < 70)
   await admin.config('SET', 'maxmemory', '1')
   await sender.revokeEverywhere({ kind: 'user', value: 'bob', at: Date.now() })
-  t.match([...other.revocations()], [{ value: 'bob' }])
+  t.matchStrict([...other.revocations()], [{ value: 'bob' }])
   t.strictSame(other.gaps, [])
 })

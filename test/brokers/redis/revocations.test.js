@@ -118,7 +118,7 @@ for (const member of ['not JSON', '{"v":2,"kind":"user","value":"bob"}']) {
     await until(() => node.stats().unreadableRevocations === 1)
     t.notOk(node.link.trusted)
     t.strictSame(valuesOf(node), ['alice'])
-    t.match(JSON.parse(node.logged(/cannot be read/)[0]), ['error', { key: key('revocations'), member }, /ZREM/])
+    t.matchStrict(JSON.parse(node.logged(/cannot be read/)[0]), ['error', { key: key('revocations'), member }, /ZREM/])
     await admin.zrem(key('revocations'), member)
     await until(() => node.link.trusted)
   })

@@ -33,7 +33,7 @@ t.test('a sender that is no node', { skip: redisServer.skip }, async (t) => {
     await redis.kill()
     await redis.start({ empty: true })
     await until(() => node.gaps.length > 0)
-    t.match(node.gaps, [/from node silent, which/])
+    t.matchStrict(node.gaps, [/from node silent, which/])
   })
 
   t.test('waits for the nodes that are on their way back to an emptied Redis', async (t) => {

@@ -60,7 +60,7 @@ t.test('when the master is killed, messages and revocations go on with the repli
   a.link.send(message('meanwhile'))
   await until(() => b.received().length > 0, 120_000)
   t.strictSame([b.received(), a.gaps, b.gaps], [['meanwhile'], [], []])
-  t.match([...(await joinRedis(t, set, { recoveryWindow: 2000 })).revocations()], [{ value: 'alice' }])
+  t.matchStrict([...(await joinRedis(t, set, { recoveryWindow: 2000 })).revocations()], [{ value: 'alice' }])
 })
 
 t.test('a node that boots during a failover ends up on the same master as the others', { skip }, async (t) => {

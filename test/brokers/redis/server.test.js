@@ -53,7 +53,7 @@ t.test('rights and settings', { skip }, async (t) => {
       t.strictSame(logs.map((line) => JSON.parse(line).slice(0, 2)), policy.startsWith('allkeys') ? [['warn', { policy }]] : [])
     }
     await forbid('INFO')
-    t.match((await joinRedis(t, redis, { clientOptions: { ...clientOptions, enableReadyCheck: false } })).logs, [/allow INFO/])
+    t.matchStrict((await joinRedis(t, redis, { clientOptions: { ...clientOptions, enableReadyCheck: false } })).logs, [/allow INFO/])
   })
 
   t.test('a volatile policy evicts tickets and answers, and nothing else', async (t) => {

@@ -22,10 +22,10 @@ const hang = (provider) => new Promise((resolve) => { provider.documents['/jwks'
 t.test('nothing is fetched until a token comes, and a thousand at once cause one fetch', async (t) => {
   const { provider, outcome } = await startVerifier(t, key)
   const token = await provider.token()
-  t.same(provider.requests, [])
+  t.strictSame(provider.requests, [])
   const outcomes = await Promise.all(Array.from({ length: 1000 }, () => outcome(token)))
-  t.same(new Set(outcomes), new Set(['ok']))
-  t.same(provider.requests, [DISCOVERY, '/jwks'])
+  t.strictSame(new Set(outcomes), new Set(['ok']))
+  t.strictSame(provider.requests, [DISCOVERY, '/jwks'])
 })
 
 t.test('a stream of unknown key ids causes one fetch in 5 s', async (t) => {
@@ -35,8 +35,8 @@ t.test('a stream of unknown key ids causes one fetch in 5 s', async (t) => {
     advance(100)
     outcomes.add(await outcome(provider.token({}, next, { kid: `unknown-${step}` })))
   }
-  t.same([...outcomes], [401])
-  t.same(provider.requests, [DISCOVERY, '/jwks', '/jwks', '/jwks', '/jwks'])
+  t.strictSame([...outcomes], [401])
+  t.strictSame(provider.requests, [DISCOVERY, '/jwks', '/jwks', '/jwks', '/jwks'])
 })
 
 for (const [how, kid] of [['a new id', 'new'], ['the same id', 'old'], ['no id', undefined]]) {
@@ -78,7 +78,7 @@ t.test('an empty key set withdraws every key', async (t) => {
   provider.publish()
   advance(11 * MINUTE)
   t.equal(await outcome(provider.token()), 503)
-  t.match(logs, [{ level: 'error', url: provider.jwksUri, text: /lists no keys/ }])
+  t.matchStrict(logs, [{ level: 'error', url: provider.jwksUri, text: /lists no keys/ }])
 })
 
 t.test('a busy server renews its keys without waiting for them', async (t) => {
@@ -129,14 +129,14 @@ t.test('keysMaxStale: 0 trusts no key past keysMaxAge', async (t) => {
 
 t.test('issuers that name one key set share its fetch', async (t) => {
   const { provider, outcome } = await startVerifier(t, key, ({ jwksUri }) => ({ issuer: ['a', 'b'], jwksUri }))
-  t.same([await outcome(provider.token({ iss: 'a' })), await outcome(provider.token({ iss: 'b' }))], ['ok', 'ok'])
-  t.same(provider.requests, ['/jwks'])
+  t.strictSame([await outcome(provider.token({ iss: 'a' })), await outcome(provider.token({ iss: 'b' }))], ['ok', 'ok'])
+  t.strictSame(provider.requests, ['/jwks'])
 })
 
 t.test('issuers with key sets of their own cannot sign for each other', async (t) => {
   const other = await startKeyServer(t, next)
   const { provider, outcome } = await startVerifier(t, key, ({ url }) => ({ issuer: [url, other.url] }))
-  t.same([await outcome(provider.token()), await outcome(other.token())], ['ok', 'ok'])
+  t.strictSame([await outcome(provider.token()), await outcome(other.token())], ['ok', 'ok'])
   t.equal(await outcome(other.token({ iss: provider.url })), 401)
 })
 
@@ -151,8 +151,8 @@ t.test('close aborts a fetch under way, quietly, and starts no other', async (t)
   await hungUp
   advance(5000)
   t.equal(await outcome(provider.token()), 503)
-  t.same(provider.requests, [DISCOVERY, '/jwks'])
-  t.same(logs, [])
+  t.strictSame(provider.requests, [DISCOVERY, '/jwks'])
+  t.strictSame(logs, [])
 })
 
 t.test('app.close() ends a handshake that is waiting for keys, and its fetch', async (t) => {

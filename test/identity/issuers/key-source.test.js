@@ -50,8 +50,8 @@ for (const [path, cases] of Object.entries(broken)) {
       advance(PAST_MAX_AGE)
       t.equal(await outcome(provider.token()), 'ok')
 
-      t.match(logs, [logged, logged])
-      t.match(logs[0].text, logged.url)
+      t.matchStrict(logs, [logged, logged])
+      t.matchStrict(logs[0].text, logged.url)
       t.notOk(provider.requests.includes('/moved'))
     })
   }
@@ -62,7 +62,7 @@ for (const [what, stall] of [['headers', () => {}], ['body', (response) => respo
     const { provider, outcome, logs } = await startVerifier(t, key, ({ jwksUri }) => ({ jwksUri, fetchTimeout: 200 }))
     provider.documents['/jwks'] = stall
     t.equal(await outcome(provider.token()), 503)
-    t.match(logs, [{ text: /did not arrive within 200 ms/ }])
+    t.matchStrict(logs, [{ text: /did not arrive within 200 ms/ }])
   })
 }
 
@@ -76,8 +76,8 @@ t.test('a bad key is skipped with a warning, and spoils no other', async (t) => 
 
   t.equal(await outcome(provider.token()), 'ok')
   for (const signer of [leaked, encrypting, wrapping]) t.equal(await outcome(provider.token({}, signer)), 401, signer.jwk.kid)
-  t.match(logs, [{ level: 'warn', url: provider.jwksUri, text: /shorter than 2048/ }])
-  t.same(logs[0].text.match(/keys\[\d+]/g), [0, 1, 2, 3, 4].map((index) => `keys[${index}]`), 'keys for other purposes are no cause for a warning')
+  t.matchStrict(logs, [{ level: 'warn', url: provider.jwksUri, text: /shorter than 2048/ }])
+  t.strictSame(logs[0].text.match(/keys\[\d+]/g), [0, 1, 2, 3, 4].map((index) => `keys[${index}]`), 'keys for other purposes are no cause for a warning')
   t.notMatch(logs[0].text, leaked.privateJwk.d)
 })
 
@@ -121,7 +121,7 @@ for (const declared of ['https://id.example.com/a/v2.0', 'https://id.example.com
     const { provider, outcome } = await startVerifier(t, key, ({ url }) => ({ issuer, discoveryUrl: url + DISCOVERY }))
     provider.documents[DISCOVERY].issuer = declared
     for (const iss of issuer) t.equal(await outcome(provider.token({ iss })), 'ok')
-    t.same(provider.requests, [DISCOVERY, '/jwks'])
+    t.strictSame(provider.requests, [DISCOVERY, '/jwks'])
   })
 }
 

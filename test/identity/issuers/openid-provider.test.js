@@ -30,7 +30,7 @@ for (const [alg, key] of Object.entries({ RS256: rsa, PS256: rsa, ES256: createK
     const token = await provider.token({ scope: 'read write' })
     t.equal(decodeProtectedHeader(token).alg, alg)
     const claims = decodeJwt(token)
-    t.has(await identityOf(token), {
+    t.hasStrict(await identityOf(token), {
       user: 'alice', roles: ['admin'], scopes: ['read', 'write'], issuer: provider.url, scheme: 'jwt', expiresAt: claims.exp * 1000, requestUser: claims
     })
   })
@@ -39,9 +39,9 @@ for (const [alg, key] of Object.entries({ RS256: rsa, PS256: rsa, ES256: createK
 t.test('handshakes at once share one fetch, and boot makes none', async (t) => {
   const { provider, status } = await start(t)
   const token = await provider.token()
-  t.same(provider.fetches(), [])
-  t.same(await Promise.all(Array.from({ length: 50 }, () => status(token))), Array(50).fill(101))
-  t.same(provider.fetches(), [DISCOVERY, '/jwks'])
+  t.strictSame(provider.fetches(), [])
+  t.strictSame(await Promise.all(Array.from({ length: 50 }, () => status(token))), Array(50).fill(101))
+  t.strictSame(provider.fetches(), [DISCOVERY, '/jwks'])
 })
 
 t.test('a token that names an issuer not in the list is a 401, and nothing is fetched', async (t) => {
@@ -51,7 +51,7 @@ t.test('a token that names an issuer not in the list is a 401, and nothing is fe
   for (const iss of [undefined, `${provider.url}/`, provider.url.toUpperCase(), [provider.url], '__proto__']) {
     t.equal(await status(rsa.sign({ iss, aud: audience, sub: 'alice' })), 401)
   }
-  t.same([...provider.fetches(), ...stranger.fetches()], [])
+  t.strictSame([...provider.fetches(), ...stranger.fetches()], [])
 })
 
 t.test('refusals say why in the log, and never show the token', async (t) => {
@@ -67,9 +67,9 @@ t.test('refusals say why in the log, and never show the token', async (t) => {
     server.app.logs.length = 0
     const { status, headers, body } = await attempt(token)
     t.equal(status, 401, reason)
-    t.match(headers['www-authenticate'], 'invalid_token')
+    t.matchStrict(headers['www-authenticate'], 'invalid_token')
     const log = server.app.logs.join('')
-    t.match(log, reason)
+    t.matchStrict(log, reason)
     for (const part of token.split('.')) t.notOk((log + body).includes(part))
   }
 })
@@ -85,15 +85,15 @@ t.test('the issuer rotates its key: new tokens work with no restart, and refresh
   const after = await provider.token({ scope: 'write' })
   t.equal(decodeProtectedHeader(after).kid, 'second')
   advance(5000)
-  t.same([await status(after), await status(before)], [101, 101])
+  t.strictSame([await status(after), await status(before)], [101, 101])
   await connection.refresh(after)
-  t.same(connection.identity.scopes, ['write'])
+  t.strictSame(connection.identity.scopes, ['write'])
   peer.send('still here')
   t.equal(await peer.next(), 'still here')
 
   provider.useKeys(rotated)
   advance(600_001)
-  t.same([await status(before), await status(after)], [401, 101])
+  t.strictSame([await status(before), await status(after)], [401, 101])
 })
 
 t.test('with the provider down and no key yet, the app boots, answers 503 and recovers', async (t) => {
@@ -103,9 +103,9 @@ t.test('with the provider down and no key yet, the app boots, answers 503 and re
   await provider.stop()
   const server = await startApp(t, { issuers: [{ issuer: provider.url, audience }] })
 
-  t.match(await server.upgrade('/ws', { token }), { status: 503, headers: { 'retry-after': /^\d+$/ }, body: 'FST_WS_AUTH_KEYS_UNAVAILABLE' })
+  t.matchStrict(await server.upgrade('/ws', { token }), { status: 503, headers: { 'retry-after': /^\d+$/ }, body: 'FST_WS_AUTH_KEYS_UNAVAILABLE' })
   const logged = server.app.logs.map((line) => JSON.parse(line)).find(({ url }) => url === provider.url + DISCOVERY)
-  t.match(logged, { level: 50, msg: /ECONNREFUSED/ })
+  t.matchStrict(logged, { level: 50, msg: /ECONNREFUSED/ })
   t.notOk(server.app.logs.join('').includes(token.split('.')[1]))
 
   await provider.resume()
@@ -136,8 +136,8 @@ t.test('a socket closes with 4401 when the provider\'s token expires', async (t)
 
 t.test('issuers and jwt work side by side, and the shared secret cannot speak for a provider', async (t) => {
   const { provider, status, identityOf } = await start(t, {}, {}, {})
-  t.has(await identityOf(sign({ sub: 'bob' })), { user: 'bob', requestUser: { sub: 'bob' } })
-  t.has(await identityOf(provider.token()), { user: 'alice', requestUser: { sub: 'alice' } })
+  t.hasStrict(await identityOf(sign({ sub: 'bob' })), { user: 'bob', requestUser: { sub: 'bob' } })
+  t.hasStrict(await identityOf(provider.token()), { user: 'alice', requestUser: { sub: 'alice' } })
   t.equal(await status(sign(decodeJwt(await provider.token()))), 401)
 })
 
@@ -157,9 +157,9 @@ t.test('each issuer has its own audience, algorithms, mapping and required claim
     return peer === undefined ? status : JSON.parse(await peer.next()).roles
   }
 
-  t.same(await attempt(staff.token()), ['staff'])
-  t.same(await attempt(partners.token({ resource: 'urn:partners' })), ['partner'])
-  t.same(await attempt(staff.token({ client: 'bob' })), [])
+  t.strictSame(await attempt(staff.token()), ['staff'])
+  t.strictSame(await attempt(partners.token({ resource: 'urn:partners' })), ['partner'])
+  t.strictSame(await attempt(staff.token({ client: 'bob' })), [])
   t.equal(await attempt(partners.token({ client: 'bob', resource: 'urn:partners' })), 401)
   t.equal(await attempt(partners.token()), 401)
   t.equal(await attempt(rsa.sign({ iss: staff.url, aud: audience }, { alg: 'PS256' })), 401)

@@ -44,5 +44,5 @@ t.test('plain http is for loopback, or by explicit option', async (t) => {
 })
 
 t.test('an issuer need not be a URL when its keys are named', async (t) => {
-  t.same([...boot({ issuer: ['a', 'b'], audience: false, jwksUri: 'https://id.example.com/jwks' }).byName.keys()], ['a', 'b'])
+  t.strictSame([...boot({ issuer: ['a', 'b'], audience: false, jwksUri: 'https://id.example.com/jwks' }).byName.keys()], ['a', 'b'])
 })

@@ -44,7 +44,7 @@ t.test('a header that no key could make good is refused with no fetch', async (t
   await t.rejects(verify(provider.token({}, rsa, { typ: 'logout+jwt' })), invalid(/typ/))
   await t.rejects(verify(`${withHeader(null)}.`), invalid(/header/))
   await t.rejects(verify(`${good}!`), invalid(/not a JWT/))
-  t.same(provider.requests, [])
+  t.strictSame(provider.requests, [])
 })
 
 t.test('a key serves only the algorithm that it declares', async (t) => {
@@ -110,7 +110,7 @@ t.test('a match function sees no payload whose signature fails', async (t) => {
   const { provider, outcome } = await startVerifier(t, key, { match: { sub: (sub) => seen.push(sub) > 0 } })
   await outcome(provider.token({ sub: 'bob' }, createKey('ec')))
   await outcome(provider.token())
-  t.same(seen, ['alice'])
+  t.strictSame(seen, ['alice'])
 })
 
 t.test('a token bound to a key is no bearer token, unless match takes cnf on', async (t) => {
@@ -133,13 +133,13 @@ t.test('whatever a header or payload holds, a refusal is a 401 that quotes none 
     const told = inspect(error, { depth: null })
     return error.statusCode === 401 && !told.includes(mark) && !told.includes(token.split('.')[1])
   }), { seed: 1, numRuns: 300 })
-  t.same(logs, [])
+  t.strictSame(logs, [])
 })
 
 t.test('nbf may be 5 s ahead', async (t) => {
   const { provider, outcome } = await startVerifier(t, rsa)
   const now = Math.floor(Date.now() / 1000)
-  t.same([await outcome(provider.token({ nbf: now + 5 })), await outcome(provider.token({ nbf: now + 60 })), await outcome(provider.token({ exp: now }))], ['ok', 401, 401])
+  t.strictSame([await outcome(provider.token({ nbf: now + 5 })), await outcome(provider.token({ nbf: now + 60 })), await outcome(provider.token({ exp: now }))], ['ok', 401, 401])
 })
 
 t.test('a key is used if its key_ops include verify', async (t) => {
