@@ -57,7 +57,8 @@ const growths = []
 for (const [name, work, size] of GROWTHS) {
   const measure = (size) => withChild('./limits/growth.js', [], (child) => child.call('measure', name, size, redis.url))
   const [usual, large] = [await measure(size), await measure(size * 10)]
-  const growth = (key, unit, digits) => `${(usual[key] / unit).toFixed(digits)} → ${(large[key] / unit).toFixed(digits)} (${(large[key] / usual[key]).toFixed(1)}×)`
+  const growth = (key, unit, digits) => `${(usual[key] / unit).toFixed(digits)} → ` +
+    `${(large[key] / unit).toFixed(digits)} (${(large[key] / usual[key]).toFixed(1)}×)`
   growths.push({
     work,
     size: `${size.toLocaleString('en')} → ${(size * 10).toLocaleString('en')}`,

@@ -46,11 +46,18 @@ Scenarios: ${Object.keys(SCENARIOS).join(', ')}`
 
 function readArguments () {
   const flag = { type: 'boolean' }
-  const { values, positionals } = parseArgs({ allowPositionals: true, options: { rounds: { type: 'string' }, quick: flag, profile: flag, write: flag, help: flag } })
+  const { values, positionals } = parseArgs({
+    allowPositionals: true,
+    options: { rounds: { type: 'string' }, quick: flag, profile: flag, write: flag, help: flag }
+  })
   const unknown = positionals.find((name) => !Object.hasOwn(SCENARIOS, name))
   if (unknown !== undefined) throw new Error(`There is no scenario "${unknown}".\n${USAGE}`)
-  if (values.rounds !== undefined && !/^[1-9]\d*$/.test(values.rounds)) throw new Error('--rounds takes a positive integer.')
-  if (values.write && (values.quick || values.profile)) throw new Error('--write cannot go with --quick or --profile, which distort the figures.')
+  if (values.rounds !== undefined && !/^[1-9]\d*$/.test(values.rounds)) {
+    throw new Error('--rounds takes a positive integer.')
+  }
+  if (values.write && (values.quick || values.profile)) {
+    throw new Error('--write cannot go with --quick or --profile, which distort the figures.')
+  }
   return { ...values, names: positionals.length > 0 ? positionals : Object.keys(SCENARIOS) }
 }
 
@@ -74,7 +81,8 @@ async function main ({ names, rounds: givenRounds, quick, profile, write, help }
       }
       const table = tableOf(await new Stage({ size, rounds, profile }).play(scenario))
       console.log(`${table}\n\nRounds: ${rounds}, in ${Math.round((performance.now() - start) / 1000)} s.`)
-      const conditions = `Rounds: ${rounds}. Date: ${new Date().toISOString().slice(0, 10)}. Load average: ${loadavg()[0].toFixed(1)}.`
+      const conditions =
+        `Rounds: ${rounds}. Date: ${new Date().toISOString().slice(0, 10)}. Load average: ${loadavg()[0].toFixed(1)}.`
       if (write) writeSections({ machine, [name]: `${table}\n\n${conditions}` })
     } catch (error) {
       console.error(`${name} failed: ${error.message}`)

@@ -10,9 +10,16 @@ const SOAKS = { churn, resume }
 
 const { values, positionals } = parseArgs({
   allowPositionals: true,
-  options: { short: { type: 'boolean' }, minutes: { type: 'string' }, connections: { type: 'string' }, seed: { type: 'string' } }
+  options: {
+    short: { type: 'boolean' },
+    minutes: { type: 'string' },
+    connections: { type: 'string' },
+    seed: { type: 'string' }
+  }
 })
-if (!positionals.every((name) => Object.hasOwn(SOAKS, name))) throw new Error(`The soaks are: ${Object.keys(SOAKS).join(', ')}`)
+if (!positionals.every((name) => Object.hasOwn(SOAKS, name))) {
+  throw new Error(`The soaks are: ${Object.keys(SOAKS).join(', ')}`)
+}
 const minutes = Number(values.minutes ?? (values.short ? 0.25 : 10))
 const connections = Number(values.connections ?? (values.short ? 1000 : 10_000))
 let seed = Number(values.seed ?? 1)
@@ -28,7 +35,8 @@ for (const name of positionals.length > 0 ? positionals : Object.keys(SOAKS)) {
   const ledger = new Ledger()
   const cleanups = []
   // A hang is a failure too. Redis and the nodes end with this process.
-  const watchdog = setTimeout(() => { throw new Error(`The soak hung. ${ledger.faults.join('; ')}`) }, (minutes + 4) * 60_000).unref()
+  const watchdog =
+    setTimeout(() => { throw new Error(`The soak hung. ${ledger.faults.join('; ')}`) }, (minutes + 4) * 60_000).unref()
   console.log(`\n## ${name}\n`)
   try {
     await SOAKS[name]({ minutes, connections, random, ledger, teardown: (cleanup) => cleanups.push(cleanup) })

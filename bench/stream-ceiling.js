@@ -18,7 +18,9 @@ async function runNodes ({ url, nodes, perTurn, seconds }) {
     console.error(...details)
     process.exit(1)
   }
-  const broker = redisBroker(new Redis(url, { lazyConnect: true }), { recoveryWindow: 0, timeout: 30_000, nodeTimeout: 30_000 })
+  const broker = redisBroker(new Redis(url, { lazyConnect: true }), {
+    recoveryWindow: 0, timeout: 30_000, nodeTimeout: 30_000
+  })
   const links = await Promise.all(Array.from({ length: nodes / PROCESSES }, () => broker.connect({
     id: randomUUID(),
     log: { info () {}, warn: fail, error: fail },
@@ -51,9 +53,12 @@ async function runNodes ({ url, nodes, perTurn, seconds }) {
 }
 
 async function measure (redis, admin, row, seconds) {
-  const redisCpu = async () => [...(await admin.info('cpu')).matchAll(/used_cpu_(?:sys|user):([\d.]+)/g)].reduce((sum, [, value]) => sum + Number(value), 0)
+  const redisCpu = async () => [...(await admin.info('cpu')).matchAll(/used_cpu_(?:sys|user):([\d.]+)/g)]
+    .reduce((sum, [, value]) => sum + Number(value), 0)
   await admin.flushall()
-  const workers = Array.from({ length: PROCESSES }, () => fork(new URL(import.meta.url), [JSON.stringify({ ...row, seconds, url: redis.url })]))
+  const workers = Array.from({ length: PROCESSES }, () =>
+    fork(new URL(import.meta.url), [JSON.stringify({ ...row, seconds, url: redis.url })])
+  )
   const reports = () => Promise.all(workers.map((worker) => new Promise((resolve, reject) => {
     worker.once('message', resolve).once('exit', () => reject(new Error('a node failed')))
   })))
@@ -68,7 +73,9 @@ async function measure (redis, admin, row, seconds) {
     const [elapsed, cpu] = [(performance.now() - start) / 1000, await redisCpu() - cpuBefore]
     const tallies = await step()
     const [sent, delivered] = ['sent', 'delivered'].map((name) => tallies.reduce((sum, tally) => sum + tally[name], 0))
-    if (delivered !== sent * (row.nodes - 1)) throw new Error(`${sent} messages were sent, but there were ${delivered} deliveries`)
+    if (delivered !== sent * (row.nodes - 1)) {
+      throw new Error(`${sent} messages were sent, but there were ${delivered} deliveries`)
+    }
     const figure = (value) => Number(value.toPrecision(2)).toLocaleString('en')
     return [row.nodes, row.perTurn, figure(sent / elapsed), `${Math.round(cpu / elapsed * 100)}%`, figure(sent / cpu)]
   } finally {
@@ -84,8 +91,10 @@ async function main (seconds) {
     const redis = await startRedis({ teardown: (cleanup) => cleanups.unshift(cleanup) })
     const admin = redis.client()
     const [, version] = /redis_version:(\S+)/.exec(await admin.info('server'))
-    console.log(`${cpus().length} cores of ${cpus()[0].model}, Node ${process.versions.node}, Redis ${version}, ${MESSAGE.length}-byte messages\n`)
-    console.log('| nodes | messages per entry | messages per second | Redis CPU | per second of Redis CPU |\n| --: | --: | --: | --: | --: |')
+    console.log(`${cpus().length} cores of ${cpus()[0].model}, Node ${process.versions.node}, Redis ${version}, ` +
+      `${MESSAGE.length}-byte messages\n`)
+    console.log('| nodes | messages per entry | messages per second | Redis CPU | per second of Redis CPU |\n| --: ' +
+      '| --: | --: | --: | --: |')
     for (const row of ROWS) console.log(`| ${(await measure(redis, admin, row, seconds)).join(' | ')} |`)
   } finally {
     for (const cleanup of cleanups) await cleanup()

@@ -4,7 +4,9 @@ import { HubConnectionBuilder, LogLevel } from '@microsoft/signalr'
 import { fail } from './listen.js'
 
 const [url, token] = process.argv.slice(2)
-if (token === undefined || !URL.canParse(url)) fail('Usage: node examples/chat-hub-client.js <url> <token>; chat-hub.js prints both.')
+if (token === undefined || !URL.canParse(url)) {
+  fail('Usage: node examples/chat-hub-client.js <url> <token>; chat-hub.js prints both.')
+}
 
 const chat = new HubConnectionBuilder()
   .withUrl(url, { accessTokenFactory: () => token })

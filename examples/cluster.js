@@ -41,9 +41,12 @@ async function freePorts (count) {
 function startRedis ({ port, password }) {
   // The settings go through stdin, which keeps the password out of the process list.
   const redis = spawn('redis-server', ['-'], { stdio: ['pipe', 'pipe', 'inherit'] })
-  redis.stdin.on('error', () => {}).end(`bind ${host}\nport ${port}\nrequirepass ${password}\nsave ""\ndbfilename ws-auth-demo-unused.rdb\n`)
+  redis.stdin
+    .on('error', () => {})
+    .end(`bind ${host}\nport ${port}\nrequirepass ${password}\nsave ""\ndbfilename ws-auth-demo-unused.rdb\n`)
   redis.on('error', (error) => stop(error.code === 'ENOENT'
-    ? 'This example needs redis-server on the PATH. Debian or Ubuntu: apt-get install redis-server. macOS: brew install redis.'
+    ? 'This example needs redis-server on the PATH. ' +
+      'Debian or Ubuntu: apt-get install redis-server. macOS: brew install redis.'
     : `redis-server did not start: ${error.message}`))
   let log = ''
   own(redis).then((code) => stop(code === 0 ? undefined : `redis-server ended:\n${log}`))
@@ -54,7 +57,9 @@ function startRedis ({ port, password }) {
 }
 
 async function startNode ({ name, port }, settings) {
-  const node = fork(new URL('./demo/cluster-node.js', import.meta.url), { env: { ...process.env, DEMO_NODE: JSON.stringify({ ...settings, port }) } })
+  const node = fork(new URL('./demo/cluster-node.js', import.meta.url), {
+    env: { ...process.env, DEMO_NODE: JSON.stringify({ ...settings, port }) }
+  })
   let listening = false
   // A visitor may kill a running node, to watch the other carry on.
   own(node).then(() => listening || stop(`Node ${name} did not start.`))

@@ -16,7 +16,9 @@ export async function listen (app, port = portFromEnv()) {
   try {
     await app.listen({ port, host: '127.0.0.1' })
   } catch (error) {
-    if (error.code === 'EADDRINUSE') fail(`Port ${port} is taken. Set PORT to another one, or to 0 for any that is free.`)
+    if (error.code === 'EADDRINUSE') {
+      fail(`Port ${port} is taken. Set PORT to another one, or to 0 for any that is free.`)
+    }
     throw error
   }
   for (const signal of ['SIGINT', 'SIGTERM']) process.once(signal, () => app.close())

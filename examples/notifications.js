@@ -24,7 +24,9 @@ const body = {
 app.post('/notify', { policy: 'admin', schema: { body } }, async (request, reply) => {
   const { user, groups } = request.identity
   // The tenant comes from the token, never from the body.
-  await app.wsAuth.to({ role: request.body.role, tenant: groups.tenant }).publish({ from: user, text: request.body.text })
+  await app.wsAuth
+    .to({ role: request.body.role, tenant: groups.tenant })
+    .publish({ from: user, text: request.body.text })
   return reply.code(202).send()
 })
 

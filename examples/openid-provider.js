@@ -1,4 +1,5 @@
-// A throwaway OpenID provider on loopback for examples/openid.js. Its key and its client's secret are new at each start.
+// A throwaway OpenID provider on loopback for examples/openid.js.
+// Its key and its client's secret are new at each start.
 import { generateKeyPairSync, randomUUID } from 'node:crypto'
 import { once } from 'node:events'
 import { createServer } from 'node:http'

@@ -19,7 +19,9 @@ const accepted = new Counter({ name: 'ws_accepted_total', help: 'Connections acc
 const refused = new Counter({ name: 'ws_refused_total', help: 'Refusals, by error code', labelNames: ['code'] })
 const closed = new Counter({ name: 'ws_closed_total', help: 'Closes, by close code', labelNames: ['code'] })
 const messages = new Counter({ name: 'ws_messages_total', help: 'Messages', labelNames: ['direction'] })
-const lifetime = new Histogram({ name: 'ws_lifetime_seconds', help: 'How long connections lasted', buckets: [1, 10, 60, 600, 3600] })
+const lifetime = new Histogram({
+  name: 'ws_lifetime_seconds', help: 'How long connections lasted', buckets: [1, 10, 60, 600, 3600]
+})
 
 subscribe('fastify-ws-auth.close', ({ duration }) => lifetime.observe(duration / 1000))
 

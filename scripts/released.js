@@ -22,13 +22,19 @@ export async function buildRelease (commit) {
   mkdirSync(dirname(releasedRoot), { recursive: true })
   const folder = mkdtempSync(`${releasedRoot}-`)
   try {
-    execFileSync('git', ['archive', '--output', join(folder, 'source.tar'), commit, 'package.json', 'tsconfig.json', 'lib', 'types'], { cwd: root })
+    execFileSync(
+      'git',
+      ['archive', '--output', join(folder, 'source.tar'), commit, 'package.json', 'tsconfig.json', 'lib', 'types'],
+      { cwd: root }
+    )
     execFileSync('tar', ['-xf', 'source.tar'], { cwd: folder })
     const entryPoints = readdirSync(folder, { recursive: true }).filter((file) => file.endsWith('.ts'))
     const { build } = await import('esbuild')
     await build({ absWorkingDir: folder, entryPoints, outbase: '.', outdir: 'dist', format: 'esm', target: 'es2023' })
     // Within a package, its own name means that package.
-    writeFileSync(join(folder, 'load.js'), "export const load = (subpath = '') => import('fastify-ws-auth' + subpath)\n")
+    writeFileSync(
+      join(folder, 'load.js'), "export const load = (subpath = '') => import('fastify-ws-auth' + subpath)\n"
+    )
     renameSync(folder, releasedRoot)
   } catch (error) {
     if (!existsSync(releasedRoot)) throw error

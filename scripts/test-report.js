@@ -17,7 +17,9 @@ function readTap (text) {
     parser.on('assert', (result) => {
       const name = [...path, result.name].join(' > ')
       if (result.skip || result.todo) return skip(name, result.skip || result.todo)
-      if (!result.ok && (result.diag || !result.closingTestPoint)) file.notes.push(`failed: ${name}`, indent(stringify(result.diag ?? {})))
+      if (!result.ok && (result.diag || !result.closingTestPoint)) {
+        file.notes.push(`failed: ${name}`, indent(stringify(result.diag ?? {})))
+      }
       if (path.length === 0) file[result.ok ? 'passed' : 'failed']++
     })
   }

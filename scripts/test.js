@@ -25,13 +25,18 @@ const { seconds, jobs, flags } = KINDS[kind]
 
 function findFiles (path) {
   if (path.endsWith('.js')) return [path]
-  return readdirSync(path, { recursive: true }).filter((file) => file.endsWith(`.${kind}.js`)).sort().map((file) => join(path, file))
+  return readdirSync(path, { recursive: true })
+    .filter((file) => file.endsWith(`.${kind}.js`))
+    .sort()
+    .map((file) => join(path, file))
 }
 
 async function runFile (file) {
   const env = { TAP_TIMEOUT: seconds, ...process.env }
   const timeout = (Number(env.TAP_TIMEOUT) + GRACE_SECONDS) * 1000
-  const child = spawn(process.execPath, [...flags, file], { cwd: root, env, stdio: ['ignore', 'pipe', 'pipe'], timeout, killSignal: 'SIGKILL' })
+  const child = spawn(process.execPath, [...flags, file], {
+    cwd: root, env, stdio: ['ignore', 'pipe', 'pipe'], timeout, killSignal: 'SIGKILL'
+  })
   const output = { stdout: '', stderr: '' }
   for (const name of Object.keys(output)) child[name].setEncoding('utf8').on('data', (text) => { output[name] += text })
   // A process that the file left behind may hold the pipes open for good.

@@ -26,8 +26,12 @@ async function crowdOfTwo (t, size) {
     crowd.disconnect()
     server.close()
   })
-  for (const index of [0, 1]) await crowd.connect({ port: server.address().port, wire: 'plain' }, [{ index, token: 'none' }])
-  for (const target of [undefined, undefined, { user: 'user-0' }]) crowd.enter(crowd.wire, crowd.audience(target), { size })
+  for (const index of [0, 1]) {
+    await crowd.connect({ port: server.address().port, wire: 'plain' }, [{ index, token: 'none' }])
+  }
+  for (const target of [undefined, undefined, { user: 'user-0' }]) {
+    crowd.enter(crowd.wire, crowd.audience(target), { size })
+  }
   return { crowd, sockets: [...server.clients] }
 }
 
@@ -91,10 +95,14 @@ test('the check on client libraries fails on a gap', async (t) => {
 })
 
 test('targets are judged on medians', async (t) => {
-  const judge = (target) => linesOf({ work: 'w', unit: 'µs', samples: { subject: [1, 2, 90], peer: [19, 21] }, targets: { peer: target } })[1]
+  const judge = (target) =>
+    linesOf({ work: 'w', unit: 'µs', samples: { subject: [1, 2, 90], peer: [19, 21] }, targets: { peer: target } })[1]
   t.matchStrict(judge(cheaperBy(10)), { median: '20 µs', range: '19–21', ratio: '10× cheaper', result: 'met' })
   t.strictSame([atMost(0.1), atLeast(0.1), under(21)].map((target) => judge(target).result), Array(3).fill('met'))
-  t.strictSame([cheaperBy(11), atMost(0.09), atLeast(0.11), under(20)].map((target) => judge(target).result), Array(4).fill('**missed**'))
+  t.strictSame(
+    [cheaperBy(11), atMost(0.09), atLeast(0.11), under(20)].map((target) => judge(target).result),
+    Array(4).fill('**missed**')
+  )
 })
 
 test('a rate names the process that held it back', async (t) => {
@@ -109,7 +117,9 @@ test('writing one scenario keeps the tables and bars of the others', async (t) =
   const table = (work, value) => tableOf([{ work, unit: 'µs', samples: { subject: [value], peer: [1] } }])
   writeSections({ echo: table('echo', 17) }, file)
   writeSections({ handshake: table('handshake', 1230) }, file)
-  for (const name of ['benchmarks.md', 'benchmarks.svg']) t.match(readFileSync(new URL(name, file), 'utf8'), /17 µs.*1,230 µs/s)
+  for (const name of ['benchmarks.md', 'benchmarks.svg']) {
+    t.match(readFileSync(new URL(name, file), 'utf8'), /17 µs.*1,230 µs/s)
+  }
   t.notMatch(readFileSync(file, 'utf8'), /stale/)
   t.throws(() => writeSections({ nonesuch: '' }, file), { message: /no markers/ })
 })

@@ -44,7 +44,10 @@ export interface BrokerSender {
   readonly log: Pick<FastifyBaseLogger, 'info' | 'warn' | 'error'>
 }
 
-/** A sender's link to every node. `close` first hands the broker what is still queued, and rejects if something was lost. */
+/**
+ * A sender's link to every node.
+ * `close` first hands the broker what is still queued, and rejects if something was lost.
+ */
 export type SenderLink = Pick<BrokerLink, 'send' | 'publish' | 'ask' | 'revoke' | 'close'>
 
 /** Where a message, a command or a revocation stands in the broker's order, and in its sender's. */
@@ -73,13 +76,18 @@ export interface NodeHistory {
   useKey (key: string): void
   /** The node will be told all that comes after `mark`. What it was told before no longer counts. */
   start (mark: string, era: string): void
-  /** The store was restarted just before `mark`, and may have lost something. Follow it with `settle`, or with `start`. */
+  /**
+   * The store was restarted just before `mark`, and may have lost something. Follow it with `settle`, or with `start`.
+   */
   enter (mark: string, era: string): void
   /** Nothing was lost on the way into this era. */
   settle (era: string): void
   /** Another node's event. A message for connections that are open now goes to `BrokerNode.deliver` instead. */
   record (place: Place, event: PastEvent): void
-  /** The node has been told all up to `mark`. With `ownNumber`, that mark is the place of what it sent under that number. */
+  /**
+   * The node has been told all up to `mark`.
+   * With `ownNumber`, that mark is the place of what it sent under that number.
+   */
   advance (mark: string, ownNumber?: number): void
 }
 
@@ -98,7 +106,10 @@ export interface BrokerNode {
   revoke (revocation: Revocation): void
   /** The revocations in force here, for a store that has lost them. */
   revocations (): Iterable<Revocation>
-  /** Says that messages were missed. The node closes its connections with 1013: all, or those that `selector` would have reached. */
+  /**
+   * Says that messages were missed.
+   * The node closes its connections with 1013: all, or those that `selector` would have reached.
+   */
   missed (cause: string, selector?: BrokerValue): void
 }
 
@@ -106,7 +117,10 @@ export interface BrokerNode {
 export interface BrokerLink {
   /** `false` while the node may be missing revocations; it then answers 503 to every credential. */
   readonly trusted: boolean
-  /** Rises within each call of `send`, `publish`, `ask` and `revoke`, unless that is dropped. A link without it cannot serve `resume`. */
+  /**
+   * Rises within each call of `send`, `publish`, `ask` and `revoke`, unless that is dropped.
+   * A link without it cannot serve `resume`.
+   */
   readonly lastNumber?: number
   /** Never throws. */
   send (delivery: Delivery): void

@@ -5,12 +5,17 @@ import type { Policy } from './policy.js'
 
 /** The first argument of every method, in hubs and in channels. */
 export interface Call {
-  /** It follows refreshes, but never into another tenant. The same holds for `connection` and `request`, when read from the call. */
+  /**
+   * It follows refreshes, but never into another tenant.
+   * The same holds for `connection` and `request`, when read from the call.
+   */
   readonly identity: Identity
   readonly connection: Connection
   /** The upgrade request. */
   readonly request: FastifyRequest
-  /** Aborts when the client cancels the call, it loses its policy, or the connection closes or moves to another tenant. */
+  /**
+   * Aborts when the client cancels the call, it loses its policy, or the connection closes or moves to another tenant.
+   */
   readonly signal: AbortSignal
   /** The method's name as you declared it. In a hook such as `onConnected`, the hook's name. */
   readonly method: string
@@ -18,7 +23,9 @@ export interface Call {
   readonly args: readonly unknown[]
 }
 
-/** Wraps each call that has passed its schemas and its policy. `next` runs the handler. What this returns is the reply. */
+/**
+ * Wraps each call that has passed its schemas and its policy. `next` runs the handler. What this returns is the reply.
+ */
 export type Around<Context = Call> = (call: Context, next: () => Promise<unknown>) => unknown
 
 /** Limits on one connection's calls. */
@@ -27,7 +34,9 @@ export interface CallLimits {
   maxConcurrentCalls?: number
   /** Unfinished calls in each direction; past it, the call fails. Default: 1,000. */
   maxPendingCalls?: number
-  /** Bytes of calls that wait or stream, and of unread stream items; past it, the socket is not read. Default: 4 MiB. */
+  /**
+   * Bytes of calls that wait or stream, and of unread stream items; past it, the socket is not read. Default: 4 MiB.
+   */
   maxPendingBytes?: number
   /** Open streams, both directions together; past it, the call fails. Default: 32. */
   maxStreams?: number
@@ -41,10 +50,15 @@ export type Validated<Schema> = Schema extends { readonly '~standard': { readonl
   : any
 
 /** A handler's arguments after `call`, for a method with these `args`. */
-export type ArgumentsOf<Schemas> = Schemas extends readonly unknown[] ? { -readonly [Position in keyof Schemas]: Validated<Schemas[Position]> } : any[]
+export type ArgumentsOf<Schemas> = Schemas extends readonly unknown[]
+  ? { -readonly [Position in keyof Schemas]: Validated<Schemas[Position]> }
+  : any[]
 
 export interface Method<Context, Schemas = unknown, More extends unknown[] = []> {
-  /** Judged at each call, with the array of arguments as its `resource`. In a channel, that array also has the params by name. Default: none of its own. */
+  /**
+   * Judged at each call, with the array of arguments as its `resource`.
+   * In a channel, that array also has the params by name. Default: none of its own.
+   */
   policy?: Policy
   /** A JSON Schema or a Standard Schema for each argument. A call must have exactly these. Default: unchecked. */
   args?: Schemas & readonly unknown[]

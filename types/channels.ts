@@ -8,7 +8,8 @@ type ParamName<Pattern extends string> = Pattern extends `${infer First}/${infer
   : Pattern extends `:${infer Name}` ? Name : never
 
 /** The parts of a channel's name, by the names that its pattern gives them. */
-export type ChannelParams<Pattern extends string = string> = Readonly<Record<string extends Pattern ? string : ParamName<Pattern>, string>>
+export type ChannelParams<Pattern extends string = string> =
+  Readonly<Record<string extends Pattern ? string : ParamName<Pattern>, string>>
 
 /** The first argument of `onSubscribe` and of a channel's methods. */
 export interface ChannelCall<Pattern extends string = string> extends Call {
@@ -22,7 +23,10 @@ export interface ChannelCall<Pattern extends string = string> extends Call {
 export interface ChannelOptions<Pattern extends string = string, Schemas = Record<string, unknown>> {
   /** Judged at the subscription, and at each refresh and `reauthorize`. Its `resource` is the `params`. */
   policy: Policy
-  /** Turns presence on. It gives what the other members see of a user: a JSON value of at most 1,024 bytes. Default: off. */
+  /**
+   * Turns presence on. It gives what the other members see of a user: a JSON value of at most 1,024 bytes.
+   * Default: off.
+   */
   presence?: (identity: Identity) => unknown
   /** With more members than this, clients get only their number. Default: 1,000. */
   maxListedMembers?: number
@@ -32,6 +36,9 @@ export interface ChannelOptions<Pattern extends string = string, Schemas = Recor
   methods?: Methods<ChannelCall<Pattern>, Schemas>
   /** Wraps each call of a method. */
   around?: Around<ChannelCall<Pattern>>
-  /** Gives this channel's calls a queue of their own, with these limits. Default: a connection's channels share one queue. */
+  /**
+   * Gives this channel's calls a queue of their own, with these limits.
+   * Default: a connection's channels share one queue.
+   */
   limits?: Omit<CallLimits, 'maxStreams'>
 }

@@ -18,7 +18,10 @@ export interface OpenInfo {
   protocol: string
   /** Milliseconds that the token has left; `null` if it never expires or the link is a plain one. */
   expiresIn: number | null
-  /** `true` if all that selections sent since the last connection follows, each message once. Needs the server's `resume` option. */
+  /**
+   * `true` if all that selections sent since the last connection follows, each message once.
+   * Needs the server's `resume` option.
+   */
   resumed: boolean
 }
 
@@ -123,7 +126,8 @@ export interface ClientOptions {
   /** The application's subprotocols. Default: none. */
   protocols?: string | readonly string[]
   /** A constructor or a factory. Default: `ws` in Node, the global `WebSocket` elsewhere. */
-  WebSocket?: (new (url: string, protocols: string[]) => WebSocketLike) | ((url: string, protocols: string[]) => WebSocketLike)
+  WebSocket?: (new (url: string, protocols: string[]) => WebSocketLike)
+    | ((url: string, protocols: string[]) => WebSocketLike)
   backoff?: BackoffOptions
   /** The time allowed for `token()`, then again for the server's answer to an attempt or a refresh. Default: 15,000. */
   connectTimeout?: number
@@ -169,12 +173,18 @@ export interface Presence<Info = any> {
 
 /** What each of a channel's events gives its listeners. */
 export interface ChannelEvents<State = any, Data = any, Info = any> {
-  /** Again after each reconnect. `state` is what `onSubscribe` returned; with `resumed`, nothing was missed and there is none. */
+  /**
+   * Again after each reconnect.
+   * `state` is what `onSubscribe` returned; with `resumed`, nothing was missed and there is none.
+   */
   subscribed: { state: State, resumed: boolean }
   /** The value that was sent: JSON, a string or bytes. */
   message: Data
   presence: Presence<Info>
-  /** The server has refused the channel or taken it away, the client has stopped, or its user has changed. A dropped link is not reported here. */
+  /**
+   * The server has refused the channel or taken it away, the client has stopped, or its user has changed.
+   * A dropped link is not reported here.
+   */
   unsubscribed: { code: string, message: string, willRetry: boolean }
 }
 
@@ -183,8 +193,14 @@ export interface ClientChannel<State = any, Data = any, Info = any> {
   /** As of the latest `presence` event. */
   readonly members: Array<Member<Info>>
   /** Returns a function that removes the listener. */
-  on<Name extends keyof ChannelEvents> (event: Name, listener: (value: ChannelEvents<State, Data, Info>[Name]) => void): () => void
-  off<Name extends keyof ChannelEvents> (event: Name, listener: (value: ChannelEvents<State, Data, Info>[Name]) => void): void
+  on<Name extends keyof ChannelEvents> (
+    event: Name,
+    listener: (value: ChannelEvents<State, Data, Info>[Name]) => void
+  ): () => void
+  off<Name extends keyof ChannelEvents> (
+    event: Name,
+    listener: (value: ChannelEvents<State, Data, Info>[Name]) => void
+  ): void
   /** Calls a method with JSON arguments, once subscribed. It rejects if its link drops, and never runs twice. */
   call<Result = any> (method: string, ...args: unknown[]): Promise<Result>
   /** Ends this object's events. The subscription ends when no other object has it. */
@@ -221,6 +237,9 @@ export interface Client extends AsyncIterable<Message> {
    * `code` is 1000, the default, or from 3000 to 4999.
    */
   close (code?: number, reason?: string): Promise<void>
-  /** Stops at once and discards the queue and the unread messages. What is queued afterwards goes to whoever connects next. */
+  /**
+   * Stops at once and discards the queue and the unread messages.
+   * What is queued afterwards goes to whoever connects next.
+   */
   abort (): void
 }

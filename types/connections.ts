@@ -10,7 +10,10 @@ type TargetValue = Scalar | null | undefined
  * Keys are ANDed and an array is ORed. The keys are those of `claims`, and `room`, `route`, `connection` and `issuer`.
  * An empty target, an empty array and a missing value match nobody. With `isolate`, a target must name that key.
  */
-export type Target = ByName<GroupName | 'room' | 'route' | 'connection' | 'issuer', TargetValue | readonly TargetValue[] | typeof ANY>
+export type Target = ByName<
+  GroupName | 'room' | 'route' | 'connection' | 'issuer',
+  TargetValue | readonly TargetValue[] | typeof ANY
+>
 
 /** One open, authorized socket. */
 export interface Connection {

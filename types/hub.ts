@@ -20,11 +20,15 @@ export interface HubClient<Events extends HubContract<Events> = UntypedContract>
    * Runs the client's handler for `event`, and resolves to what it returns, which is not validated.
    * Rejects if the handler fails, the connection is closed, or `clientResultTimeout` passes.
    */
-  invoke<Name extends keyof Events & string> (event: Name, ...args: Parameters<Events[Name]>): Promise<Awaited<ReturnType<Events[Name]>>>
+  invoke<Name extends keyof Events & string> (
+    event: Name,
+    ...args: Parameters<Events[Name]>
+  ): Promise<Awaited<ReturnType<Events[Name]>>>
 }
 
 /** Connections of one hub, on all nodes. */
-export interface HubSelection<Events extends HubContract<Events> = UntypedContract> extends Omit<Selection, 'except' | 'send' | 'publish'> {
+export interface HubSelection<Events extends HubContract<Events> = UntypedContract>
+  extends Omit<Selection, 'except' | 'send' | 'publish'> {
   except (target: Target): HubSelection<Events>
   /** Runs each client's handlers for `event`. */
   send<Name extends keyof Events & string> (event: Name, ...args: Parameters<Events[Name]>): void
@@ -57,23 +61,35 @@ export interface HubCall<Events extends HubContract<Events> = UntypedContract> e
 
 /** The handler for a method with this signature. Streams from the client come last, as async iterables. */
 export type HubHandler<Events extends HubContract<Events> = UntypedContract, Method extends Signature = Signature> =
-  (call: HubCall<Events>, ...args: Parameters<Method>) => Awaited<ReturnType<Method>> | PromiseLike<Awaited<ReturnType<Method>>>
+  (
+    call: HubCall<Events>,
+    ...args: Parameters<Method>
+  ) => Awaited<ReturnType<Method>> | PromiseLike<Awaited<ReturnType<Method>>>
 
 export interface HubMethod<Events extends HubContract<Events> = UntypedContract, Method extends Signature = Signature> {
   /** Judged at each call, with the array of arguments as its `resource`. Default: only the hub's. */
   policy?: Policy
-  /** A JSON Schema or a Standard Schema for each argument. With this or `streams`, a call must have exactly these. Default: unchecked. */
+  /**
+   * A JSON Schema or a Standard Schema for each argument. With this or `streams`, a call must have exactly these.
+   * Default: unchecked.
+   */
   args?: readonly unknown[]
   /** A schema for the items of each stream from the client. Default: none with `args`, otherwise unchecked. */
   streams?: readonly unknown[]
-  /** What the handler gives, so that a call of the other kind is refused before it runs. Default: worked out where that is certain. */
+  /**
+   * What the handler gives, so that a call of the other kind is refused before it runs.
+   * Default: worked out where that is certain.
+   */
   returns?: 'value' | 'stream'
   handler: HubHandler<Events, Method>
 }
 
 /** The plugin's limits for this hub, and those that only hubs have. All are per connection. */
 export interface HubLimits extends Limits, CallLimits {
-  /** Bytes in one WebSocket message, which may hold many records of up to `maxPayload` each; past it, 1009. Default: 64 times `maxPayload`, up to 8 MiB. */
+  /**
+   * Bytes in one WebSocket message, which may hold many records of up to `maxPayload` each; past it, 1009.
+   * Default: 64 times `maxPayload`, up to 8 MiB.
+   */
   maxBatchBytes?: number
 }
 
@@ -86,10 +102,15 @@ export interface HubJson {
 
 /** Methods whose arguments are inferred from `args`. */
 type InferredMethods<Events extends HubContract<Events>, Schemas> = {
-  [Name in keyof Schemas]: HubHandler<Events> | (CallMethod<HubCall<Events>, Schemas[Name], any[]> & Pick<HubMethod, 'streams' | 'returns'>)
+  [Name in keyof Schemas]: HubHandler<Events>
+    | (CallMethod<HubCall<Events>, Schemas[Name], any[]> & Pick<HubMethod, 'streams' | 'returns'>)
 }
 
-export interface HubOptions<Events extends HubContract<Events> = UntypedContract, Methods extends HubContract<Methods> = UntypedContract, Schemas = Record<string, unknown>> {
+export interface HubOptions<
+  Events extends HubContract<Events> = UntypedContract,
+  Methods extends HubContract<Methods> = UntypedContract,
+  Schemas = Record<string, unknown>
+> {
   /** Who may negotiate, connect and refresh. Default: the plugin's `defaultPolicy`. */
   policy?: Policy
   /** What clients may call. Names ignore case. Default: none. */

@@ -31,8 +31,12 @@ export interface Identity {
   readonly expiresAt: number | undefined
 }
 
-/** Gives a payload, or `undefined` when its credential was not presented. `null`, `false` and a throw with a 4xx `statusCode` refuse. */
-export type Scheme = (request: FastifyRequest) => Claims | undefined | null | false | Promise<Claims | undefined | null | false>
+/**
+ * Gives a payload, or `undefined` when its credential was not presented.
+ * `null`, `false` and a throw with a 4xx `statusCode` refuse.
+ */
+export type Scheme =
+  (request: FastifyRequest) => Claims | undefined | null | false | Promise<Claims | undefined | null | false>
 
 export type TransformClaims = (payload: Claims, request: FastifyRequest) => Claims | Promise<Claims>
 

@@ -66,7 +66,9 @@ export interface IssuerOptions {
   issuedAtOffset?: number
   /** Milliseconds for which a key that the provider has withdrawn may still verify. Default: 600,000 (10 minutes). */
   keysMaxAge?: number
-  /** Milliseconds past `keysMaxAge` for which keys are used while they cannot be fetched. Default: 21,600,000 (6 hours). */
+  /**
+   * Milliseconds past `keysMaxAge` for which keys are used while they cannot be fetched. Default: 21,600,000 (6 hours).
+   */
   keysMaxStale?: number
   /** Milliseconds for each request to the provider, body included. Default: 4,000. */
   fetchTimeout?: number

@@ -51,11 +51,20 @@ export interface WsAuth extends Scope {
   within (tenant: TenantSource): TenantScope
   /** Judges an HTTP or upgrade request, authenticating it first if its route has no policy. */
   authorize (request: AnyRequest, policy: Policy, resource?: unknown): Promise<boolean>
-  /** Closes matching connections with 4401 and refuses their tokens, for good unless `until` is given. It rejects if `user` is `undefined`. */
-  revoke (target: RevocationTarget | { user: Identity['user'], issuer?: Identity['issuer'] }, options?: { until?: Date }): Promise<void>
+  /**
+   * Closes matching connections with 4401 and refuses their tokens, for good unless `until` is given.
+   * It rejects if `user` is `undefined`.
+   */
+  revoke (
+    target: RevocationTarget | { user: Identity['user'], issuer?: Identity['issuer'] },
+    options?: { until?: Date }
+  ): Promise<void>
   /** Turns an authenticated request into a random string that opens one connection, once. */
   createTicket (request: AnyRequest, options?: TicketOptions): Promise<string>
-  /** Refuses upgrades from now on, and closes this node's connections with 1001, spread evenly over time. Each waits for its calls. */
+  /**
+   * Refuses upgrades from now on, and closes this node's connections with 1001, spread evenly over time.
+   * Each waits for its calls.
+   */
   drain (options?: DrainOptions): Promise<void>
   stats (): Stats
 }

@@ -30,13 +30,19 @@ export interface Limits {
   maxBufferedBytes?: number
   /** Incoming messages, pings and pongs per connection; past it, 4429. Default: 5,000. */
   maxMessagesPerSecond?: number
-  /** Incoming bytes per connection; past it, the socket is read more slowly. Default: 1 MiB for calls on channels, otherwise none. */
+  /**
+   * Incoming bytes per connection; past it, the socket is read more slowly.
+   * Default: 1 MiB for calls on channels, otherwise none.
+   */
   maxBytesPerSecond?: number
   /** Per node; past it, 429. Default: 1,000. */
   maxConnectionsPerUser?: number
   /** Per node; past it, 503. Default: none. */
   maxConnections?: number
-  /** Sockets that are open and wait to be admitted by their first message, per node; past it, one of them gets 1013. Default: 1,000. */
+  /**
+   * Sockets that are open and wait to be admitted by their first message, per node; past it, one of them gets 1013.
+   * Default: 1,000.
+   */
   maxWaitingSockets?: number
   /** Bytes that such a socket may send up to the end of the message with its token; past it, 1009. Default: 16 KiB. */
   maxFirstMessageBytes?: number
@@ -73,9 +79,15 @@ export interface WsAuthOptions {
   requiredClaims?: readonly string[]
   /** Runs after `requiredClaims` and before policies and groups. It cannot move the expiry. */
   transformClaims?: TransformClaims
-  /** The key of `claims` that names the tenant. Each credential then needs one value for it, and each target must name it. Default: none. */
+  /**
+   * The key of `claims` that names the tenant.
+   * Each credential then needs one value for it, and each target must name it. Default: none.
+   */
   isolate?: GroupName
-  /** Milliseconds from `iat` to `exp` that a token may have. Revocations then lapse once every token has ended. Default: none. */
+  /**
+   * Milliseconds from `iat` to `exp` that a token may have. Revocations then lapse once every token has ended.
+   * Default: none.
+   */
   maxTokenLifetime?: number
   /** Named policies. With neither this nor `resolvePolicy`, a name means that role. */
   policies?: ByName<PolicyName, Policy>
@@ -99,7 +111,10 @@ export interface WsAuthOptions {
 
 /** Says that a socket's messages belong to another library, so that the plugin sends it none. */
 export interface Protocol {
-  /** Finds the token in the first message of a socket whose upgrade brought no credential. Default: such an upgrade is judged at once. */
+  /**
+   * Finds the token in the first message of a socket whose upgrade brought no credential.
+   * Default: such an upgrade is judged at once.
+   */
   tokenFrom?: (firstMessage: Buffer, isBinary?: boolean) => string | null | undefined
   /** Translates the plugin's close codes for the library's client. Default: they stay as they are. */
   closeCode?: (code: number) => number | undefined

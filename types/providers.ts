@@ -2,7 +2,10 @@ import type { IssuerOptions } from './issuers.js'
 
 type Names = string | readonly string[]
 
-/** What every preset takes besides its own options. `claims`, `match` and `requiredClaims` extend the preset's; the rest replace. */
+/**
+ * What every preset takes besides its own options.
+ * `claims`, `match` and `requiredClaims` extend the preset's; the rest replace.
+ */
 export type PresetOverrides = Omit<IssuerOptions, 'issuer' | 'issuerAliases' | 'audience'>
 
 export type KeycloakOptions = PresetOverrides & {

@@ -25,7 +25,9 @@ const text = (...pieces) => fc.tuple(soup(...pieces, '\0token', '\0token'), dama
   return template.replaceAll('\0token', () => damaged(Buffer.from(token), edits).toString('latin1'))
 })
 
-const query = text('access_token=', 'access_token=', 'access%5Ftoken=', 'ws_ticket=', '&', '&', '=', '?', ';', '#', '%', '%2', '+', 'a=b')
+const query = text(
+  'access_token=', 'access_token=', 'access%5Ftoken=', 'ws_ticket=', '&', '&', '=', '?', ';', '#', '%', '%2', '+', 'a=b'
+)
 const headers = fc.record({
   authorization: text('Bearer ', 'bearer\t', 'Basic ', ' '),
   cookie: text('session=', 'session=', '; ', '"', '%', 'xsession=', '='),
@@ -43,9 +45,18 @@ export default fc.asyncProperty(query, headers, async (query, headers) => {
   equal(logged.includes(token), false, 'the token was logged')
 
   // The platform's parser must find nothing secret left, and every other parameter as it was.
-  const [before, after] = [query, redactUrl(`/?${query}`, ['access_token'], () => {}).slice(2)].map((text) => [...new URLSearchParams(`&${text}`)])
-  ok(after.every(([name, value]) => name !== 'access_token' || /^(redacted([?;#].*)?)?$/s.test(value)), 'a value was not redacted')
-  if (!/[?;#]/.test(query)) deepStrictEqual(after.filter(([name]) => name !== 'access_token'), before.filter(([name]) => name !== 'access_token'))
+  const [before, after] = [query, redactUrl(`/?${query}`, ['access_token'], () => {}).slice(2)]
+    .map((text) => [...new URLSearchParams(`&${text}`)])
+  ok(
+    after.every(([name, value]) => name !== 'access_token' || /^(redacted([?;#].*)?)?$/s.test(value)),
+    'a value was not redacted'
+  )
+  if (!/[?;#]/.test(query)) {
+    deepStrictEqual(
+      after.filter(([name]) => name !== 'access_token'),
+      before.filter(([name]) => name !== 'access_token')
+    )
+  }
 })
 
 function decodeLoosely (text) {

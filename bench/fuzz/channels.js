@@ -13,7 +13,11 @@ const MARK = '\x17'
 
 const app = Fastify()
 await app.register(wsAuth, { jwt: { secret: 'a secret that only the fuzzer uses' }, heartbeat: false })
-addChannel(app, 'open/:id', { policy: 'authenticated', presence: () => null, methods: { echo: (call, value) => value } })
+addChannel(app, 'open/:id', {
+  policy: 'authenticated',
+  presence: () => null,
+  methods: { echo: (call, value) => value }
+})
 addChannel(app, 'closed/:id', { policy: () => false, methods: { echo: () => 'leaked' } })
 addChannel(app, 'steady', { policy: 'authenticated', methods: { ping: () => 'pong' } })
 app.get('/', { websocket: true }, () => {})
@@ -22,17 +26,23 @@ app.server.unref()
 const token = app.jwt.sign({ sub: 'fuzzer' })
 
 const either = (usual) => fc.oneof({ weight: 8, arbitrary: usual }, fc.jsonValue({ maxDepth: 2 }))
-const sometimesDamaged = (text) => fc.tuple(text, fc.oneof({ weight: 3, arbitrary: fc.constant([]) }, damage)).map(([text, edits]) => damaged(Buffer.from(text), edits).toString())
+const sometimesDamaged = (text) => fc.tuple(text, fc.oneof({ weight: 3, arbitrary: fc.constant([]) }, damage))
+  .map(([text, edits]) => damaged(Buffer.from(text), edits).toString())
 const request = sometimesDamaged(fc.record({
   type: either(fc.constantFrom('subscribe', 'subscribe', 'unsubscribe', 'call')),
   id: either(fc.nat()),
-  channel: either(fc.oneof(fc.constantFrom('open/1', 'open/1', 'closed/1'), soup('open', 'closed', '/', '1', '\n', ':id', '__proto__', '\ud800'))),
+  channel: either(fc.oneof(
+    fc.constantFrom('open/1', 'open/1', 'closed/1'),
+    soup('open', 'closed', '/', '1', '\n', ':id', '__proto__', '\ud800')
+  )),
   method: either(fc.constantFrom('echo', 'constructor', '__proto__')),
   args: either(fc.array(fc.jsonValue({ maxDepth: 3 }), { maxLength: 2 })),
   again: either(fc.constant(false))
 }).map((fields) => JSON.stringify(fields)))
 
-/** Of a long request the server reads the top level first. Damage below it shows only once a call's arguments are read. */
+/**
+ * Of a long request the server reads the top level first. Damage below it shows only once a call's arguments are read.
+ */
 function fieldsOf (json) {
   let depth = 0
   const keepShallow = (token) => {
@@ -49,7 +59,10 @@ function isWellFormed (json) {
   return type === 'unsubscribe' || (['subscribe', 'call'].includes(type) && Number.isSafeInteger(id))
 }
 
-/** A malformed request closes with 1008. Any other is granted rightly or gets a coded error, and another channel goes on. */
+/**
+ * A malformed request closes with 1008.
+ * Any other is granted rightly or gets a coded error, and another channel goes on.
+ */
 async function checkServer (requests) {
   const socket = new WebSocket(`ws://127.0.0.1:${app.server.address().port}`, ['ws-auth.v1', `bearer.${token}`])
   const closed = once(socket, 'close')
@@ -83,21 +96,40 @@ async function checkServer (requests) {
 
 const envelope = sometimesDamaged(fc.tuple(
   fc.record({ c: either(fc.constant('news')), j: fc.constant(1), m: fc.constant(1) }, { requiredKeys: ['c'] }),
-  either(fc.record({ count: either(fc.nat()), members: either(fc.constant([['k', 'u', 1]])), left: either(fc.constant(['k'])) }, { requiredKeys: [] }))
+  either(fc.record(
+    { count: either(fc.nat()), members: either(fc.constant([['k', 'u', 1]])), left: either(fc.constant(['k'])) },
+    { requiredKeys: [] }
+  ))
 ).map(([header, payload]) => `${MARK}${JSON.stringify(header)}\n${JSON.stringify(payload)}`))
 
-/** Escaped text reaches the application as it is, and never a channel. Any other envelope is read or ends the link, with no throw. */
+/**
+ * Escaped text reaches the application as it is, and never a channel.
+ * Any other envelope is read or ends the link, with no throw.
+ */
 async function checkClient (escaped, unescaped) {
   const listeners = {}
   const sent = []
-  const socket = { protocol: 'ws-auth.v1', readyState: 1, send: (text) => sent.push(text), close () {}, addEventListener: (type, listener) => { listeners[type] = listener } }
+  const socket = {
+    protocol: 'ws-auth.v1',
+    readyState: 1,
+    send: (text) => sent.push(text),
+    close () {},
+    addEventListener: (type, listener) => { listeners[type] = listener }
+  }
   const client = connect('ws://127.0.0.1/never-dialled', { token: () => 'token', WebSocket: () => socket })
   const receive = (data) => listeners.message({ data })
   const [raw, heard] = [[], []]
   client.on('message', (data) => raw.push(data))
   client.channel('news').on('message', (data) => heard.push(data))
   while (listeners.message === undefined) await nextTurn()
-  receive(JSON.stringify({ type: 'welcome', marker: 'marker', expiresIn: null, heartbeat: null, protocol: '', channels: { maxPayload: 1000 } }))
+  receive(JSON.stringify({
+    type: 'welcome',
+    marker: 'marker',
+    expiresIn: null,
+    heartbeat: null,
+    protocol: '',
+    channels: { maxPayload: 1000 }
+  }))
   while (sent.length === 0) await nextTurn()
   receive('marker{"type":"envelopes"}')
   receive(`marker{"type":"subscribed","id":${JSON.parse(sent[0].slice(6)).id},"resumed":false}`)

@@ -14,17 +14,29 @@ const control = fc.tuple(fc.record({
   token: either(fc.string()),
   expiresIn: either(fc.integer()),
   marker: either(fc.string())
-}, { requiredKeys: [] }), damage).map(([message, edits]) => damaged(Buffer.from(JSON.stringify(message)), edits).toString())
+}, { requiredKeys: [] }), damage)
+  .map(([message, edits]) => damaged(Buffer.from(JSON.stringify(message)), edits).toString())
 
 function checkServer (json) {
   const { type, id, token } = jsonOr(json) ?? {}
-  deepStrictEqual(toRefreshRequest(parseControl(json) ?? {}), type === 'refresh' && Number.isSafeInteger(id) && typeof token === 'string' ? { type, id, token } : undefined)
+  deepStrictEqual(
+    toRefreshRequest(parseControl(json) ?? {}),
+    type === 'refresh' && Number.isSafeInteger(id) && typeof token === 'string' ? { type, id, token } : undefined
+  )
 }
 
-/** The client's application must get the text between control messages, up to one that is malformed, and nothing else. */
+/**
+ * The client's application must get the text between control messages, up to one that is malformed, and nothing else.
+ */
 async function checkClient (messages) {
   const listeners = {}
-  const socket = { protocol: 'ws-auth.v1', readyState: 1, send () {}, close () {}, addEventListener: (type, listener) => { listeners[type] = listener } }
+  const socket = {
+    protocol: 'ws-auth.v1',
+    readyState: 1,
+    send () {},
+    close () {},
+    addEventListener: (type, listener) => { listeners[type] = listener }
+  }
   const client = connect('ws://127.0.0.1/never-dialled', { token: () => 'token', WebSocket: () => socket })
   const heard = []
   client.on('error', () => {})
@@ -33,7 +45,9 @@ async function checkClient (messages) {
 
   const expected = []
   let isUp = true
-  listeners.message({ data: JSON.stringify({ type: 'welcome', marker: MARKER, expiresIn: 60_000, heartbeat: null, protocol: '' }) })
+  listeners.message({
+    data: JSON.stringify({ type: 'welcome', marker: MARKER, expiresIn: 60_000, heartbeat: null, protocol: '' })
+  })
   for (const [json, isControl] of messages) {
     listeners.message({ data: isControl ? MARKER + json : json })
     if (isControl) isUp &&= Boolean(jsonOr(json)?.type)

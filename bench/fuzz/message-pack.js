@@ -15,18 +15,22 @@ const { value } = fc.letrec((tie) => ({
   value: fc.oneof(
     { maxDepth: 4 },
     fc.constantFrom(null, true, 'prototype', 'x'.repeat(130), new library.ExtData(3, Uint8Array.of(1))),
-    fc.integer(), fc.double(), fc.bigInt(-(2n ** 63n), 2n ** 64n - 1n), fc.string(), fc.uint8Array(), fc.date({ noInvalidDate: true }),
+    fc.integer(), fc.double(), fc.bigInt(-(2n ** 63n), 2n ** 64n - 1n), fc.string(), fc.uint8Array(),
+    fc.date({ noInvalidDate: true }),
     fc.array(tie('value'), { maxLength: 3 }),
     fc.dictionary(fc.constantFrom('a', '__proto__', 'constructor', 'prototype'), tie('value'), { maxKeys: 2 })
   )
 }))
 const record = value.map((item) => withLength(library.encode([2, {}, 'id', item], { useBigInt64: true })))
 
-const isNested = (each) => typeof each === 'object' && each !== null && !(each instanceof Uint8Array || each instanceof Date)
+const isNested = (each) =>
+  typeof each === 'object' && each !== null && !(each instanceof Uint8Array || each instanceof Date)
 
 /** The library's own decoder, watched as it goes, since a repeated key hides its first value from the result. */
 function slowDecode (bytes) {
-  const extensionCodec = { decode: (data, type) => type === -1 ? library.decodeTimestampExtension(data) : fail('another extension') }
+  const extensionCodec = {
+    decode: (data, type) => type === -1 ? library.decodeTimestampExtension(data) : fail('another extension')
+  }
   const mapKeyConverter = (key) => typeof key === 'object' ? fail('another key') : `${key}`
   const decoder = new library.Decoder({ useBigInt64: true, extensionCodec, mapKeyConverter, maxArrayLength: MAX_BYTES })
   const { readHeadByte } = decoder
@@ -40,7 +44,9 @@ function slowDecode (bytes) {
 }
 
 function forTheApp (each) {
-  if (typeof each === 'bigint') return each >= Number.MIN_SAFE_INTEGER && each <= Number.MAX_SAFE_INTEGER ? Number(each) : each
+  if (typeof each === 'bigint') {
+    return each >= Number.MIN_SAFE_INTEGER && each <= Number.MAX_SAFE_INTEGER ? Number(each) : each
+  }
   if (each instanceof Date) each.toISOString()
   if (!isNested(each)) return each
   if (Array.isArray(each)) return each.map(forTheApp)
@@ -64,17 +70,25 @@ function expectedOf (bytes) {
   } catch {}
   if (!Array.isArray(fields)) return [BAD]
   const [type, , id, fourth, fifth] = fields
-  if (type === 3 && !(fourth === 2 || (fourth === 3 && fields.length > 4) || (fourth === 1 && typeof fifth === 'string'))) return [BAD]
+  if (type === 3 &&
+    !(fourth === 2 || (fourth === 3 && fields.length > 4) || (fourth === 1 && typeof fifth === 'string'))) {
+    return [BAD]
+  }
   return [[type, id, type === 2 ? fourth : undefined], ...expectedOf(bytes.subarray(end))]
 }
 
 export default fc.property(fc.array(record, { maxLength: 4 }), damage, fc.array(fc.nat(90)), (records, edits, cuts) => {
   const bytes = damaged(Buffer.concat(records), edits)
   const events = []
-  const reader = protocol.newReader({ record: ({ type, invocationId, item }) => events.push([type, invocationId, item]) > 0, tooLarge: () => events.push('too large') }, MAX_BYTES)
+  const reader = protocol.newReader({
+    record: ({ type, invocationId, item }) => events.push([type, invocationId, item]) > 0,
+    tooLarge: () => events.push('too large')
+  }, MAX_BYTES)
   let start = 0
   try {
-    for (const size of [...cuts, bytes.length]) if (events.at(-1) !== 'too large') reader.read(bytes.subarray(start, start += size))
+    for (const size of [...cuts, bytes.length]) {
+      if (events.at(-1) !== 'too large') reader.read(bytes.subarray(start, start += size))
+    }
   } catch (error) {
     events.push(error.code ?? error)
   }

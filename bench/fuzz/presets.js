@@ -6,7 +6,11 @@ import { damage, damaged, isObject, jsonOr, soup } from './inputs.js'
 const NAMES = ['token', 'Token', 'authorization', 'Authorization', 'AUTHORIZATION', 'headers', '__proto__']
 
 const { params } = fc.letrec((tie) => ({
-  params: fc.dictionary(fc.constantFrom(...NAMES), fc.oneof({ maxDepth: 2 }, soup('Bearer ', 'abc', '.', '"'), fc.jsonValue({ maxDepth: 1 }), tie('params')), { maxKeys: 3 })
+  params: fc.dictionary(
+    fc.constantFrom(...NAMES),
+    fc.oneof({ maxDepth: 2 }, soup('Bearer ', 'abc', '.', '"'), fc.jsonValue({ maxDepth: 1 }), tie('params')),
+    { maxKeys: 3 }
+  )
 }))
 
 const jsonMessage = fc.tuple(params, fc.constantFrom('connection_init', 'connectionParams', 'subscribe'))
@@ -14,12 +18,17 @@ const jsonMessage = fc.tuple(params, fc.constantFrom('connection_init', 'connect
 
 function withLength (text) {
   const bytes = Buffer.from(text)
-  return Buffer.concat([Buffer.from(bytes.length < 128 ? [bytes.length] : [128 + bytes.length % 128, bytes.length >> 7]), bytes])
+  return Buffer.concat([
+    Buffer.from(bytes.length < 128 ? [bytes.length] : [128 + bytes.length % 128, bytes.length >> 7]),
+    bytes
+  ])
 }
 
 const anyText = fc.string({ unit: 'binary', maxLength: 80, size: 'max' })
 const hocuspocusMessage = fc.tuple(anyText, fc.constantFrom([2, 0], [2, 0], [2, 1], [0, 0]), anyText)
-  .map(([name, type, token]) => Buffer.concat([withLength(name), Buffer.from(type), withLength(token), withLength('4.8.0')]))
+  .map(([name, type, token]) => Buffer.concat([
+    withLength(name), Buffer.from(type), withLength(token), withLength('4.8.0')
+  ]))
 
 /** Drops wrapping one piece at a time. */
 function unwrapSlowly (text) {
@@ -29,7 +38,10 @@ function unwrapSlowly (text) {
 
 function tokenInParams (fields) {
   const candidates = [fields, fields?.headers].filter(isObject).flatMap((place) => {
-    return [place.token, ...Object.entries(place).filter(([name]) => /^authorization$/i.test(name)).map(([, value]) => value)]
+    return [
+      place.token,
+      ...Object.entries(place).filter(([name]) => /^authorization$/i.test(name)).map(([, value]) => value)
+    ]
   })
   return candidates.filter((value) => typeof value === 'string').map(unwrapSlowly).find(Boolean)
 }
@@ -53,10 +65,15 @@ function tokenOfHocuspocus (message) {
   }
 }
 
-export default fc.property(fc.oneof(jsonMessage, hocuspocusMessage, fc.uint8Array()), damage, fc.boolean(), (original, edits, isBinary) => {
+const anyMessage = fc.oneof(jsonMessage, hocuspocusMessage, fc.uint8Array())
+
+export default fc.property(anyMessage, damage, fc.boolean(), (original, edits, isBinary) => {
   for (const message of [Buffer.from(original), damaged(original, edits)]) {
     const json = isBinary ? undefined : jsonOr(message.toString())
-    equal(graphqlWs.tokenFrom(message, isBinary), json?.type === 'connection_init' ? tokenInParams(json.payload) : undefined)
+    equal(
+      graphqlWs.tokenFrom(message, isBinary),
+      json?.type === 'connection_init' ? tokenInParams(json.payload) : undefined
+    )
     equal(trpc.tokenFrom(message, isBinary), json?.method === 'connectionParams' ? tokenInParams(json.data) : undefined)
     equal(hocuspocus.tokenFrom(message, isBinary), isBinary ? tokenOfHocuspocus(message) : undefined)
   }

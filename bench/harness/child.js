@@ -12,7 +12,11 @@ export class Child {
   #ended
 
   constructor (file, execPath, flags = []) {
-    this.#process = fork(fileURLToPath(file), { execPath, execArgv: execPath ? [] : ['--expose-gc', ...flags], stdio: ['ignore', 2, 2, 'ipc'] })
+    this.#process = fork(fileURLToPath(file), {
+      execPath,
+      execArgv: execPath ? [] : ['--expose-gc', ...flags],
+      stdio: ['ignore', 2, 2, 'ipc']
+    })
     this.#process.on('message', ({ id, result, error }) => this.#calls.get(id)?.(error && new Error(error), result))
     this.#process.on('error', (error) => this.#end(error))
     this.#process.on('exit', (code, signal) => this.#end(new Error(`${file} ended with ${signal ?? code}`)))

@@ -10,7 +10,12 @@ const server = (name) => new URL(`../servers/${name}.js`, import.meta.url)
 
 export const ours = { name: OURS, file: server('plugin'), wire: 'plain', profiled: true }
 export const hub = { name: `${OURS} hub`, file: server('hub'), wire: 'hub', profiled: true }
-export const packingHub = { ...hub, name: `${OURS} hub, MessagePack`, wire: 'hub-messagepack', options: { messagePack: true } }
+export const packingHub = {
+  ...hub,
+  name: `${OURS} hub, MessagePack`,
+  wire: 'hub-messagepack',
+  options: { messagePack: true }
+}
 export const channels = { name: `${OURS} channel`, file: server('channels'), wire: 'channel', profiled: true }
 export const byHand = { name: BY_HAND, file: server('by-hand'), wire: 'plain' }
 export const socketIo = { name: SOCKET_IO, file: server('socket-io'), wire: 'socket.io' }

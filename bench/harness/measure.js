@@ -15,9 +15,12 @@ export async function cpuPerUnit (child, duration, step) {
 }
 
 /** The usual sample: the server's CPU per delivery of a plan. */
-export const cpuPerDelivery = (stage, plan) => (side) => cpuPerUnit(side.server, stage.size.duration, () => side.deliver(plan))
+export const cpuPerDelivery = (stage, plan) =>
+  (side) => cpuPerUnit(side.server, stage.size.duration, () => side.deliver(plan))
 
-/** Runs `work`, and gives its result with the time that it took and the share of a core that each named process used. */
+/**
+ * Runs `work`, and gives its result with the time that it took and the share of a core that each named process used.
+ */
 export async function timed (processes, work) {
   const readAll = () => Promise.all(Object.values(processes).map((child) => child.call('cpu')))
   const before = await readAll()
@@ -25,7 +28,9 @@ export async function timed (processes, work) {
   const result = await work()
   const elapsed = now() - start
   const after = await readAll()
-  const busy = Object.fromEntries(Object.keys(processes).map((name, nth) => [name, (after[nth] - before[nth]) / 1000 / elapsed]))
+  const busy = Object.fromEntries(
+    Object.keys(processes).map((name, nth) => [name, (after[nth] - before[nth]) / 1000 / elapsed])
+  )
   return { result, elapsed, busy }
 }
 
@@ -45,7 +50,8 @@ export function median (values) {
   return (sorted[(sorted.length - 1) >> 1] + sorted[sorted.length >> 1]) / 2
 }
 
-const mapValues = (object, change) => Object.fromEntries(Object.entries(object).map(([key, value]) => [key, change(value)]))
+const mapValues = (object, change) =>
+  Object.fromEntries(Object.entries(object).map(([key, value]) => [key, change(value)]))
 
 /** One figure out of samples that hold several. */
 export const pick = (samples, key) => mapValues(samples, (rounds) => rounds.map((sample) => sample[key]))

@@ -7,7 +7,8 @@ export function expectOpenFiles (sockets) {
   const limit = Number.parseInt(spawnSync('sh', ['-c', 'ulimit -n'], { encoding: 'utf8' }).stdout)
   if (limit < sockets + SPARE) {
     throw new Error(
-      `A process may open ${limit} files here, and this run needs ${sockets + SPARE}. Run "ulimit -n ${sockets + SPARE}" first; ` +
+      `A process may open ${limit} files here, and this run needs ${sockets + SPARE}. ` +
+        `Run "ulimit -n ${sockets + SPARE}" first; ` +
       'if that is refused, raise "nofile" in /etc/security/limits.conf or with "docker run --ulimit". Or pass --quick.'
     )
   }

@@ -4,7 +4,9 @@ import { messageText } from './workload.js'
 /** Messages 0 to 999, as flat strings. */
 export const CYCLE = Array.from({ length: 1_000 }, (_, id) => Buffer.from(messageText(id)).toString())
 
-/** Checks that one connection carries `CYCLE` over and over, at so little cost that it can run in a measured process. */
+/**
+ * Checks that one connection carries `CYCLE` over and over, at so little cost that it can run in a measured process.
+ */
 export class Sequence extends Tally {
   #position = 0
 

@@ -10,7 +10,11 @@ export class Side {
 
   /** Takes a number of users, counted from `first`, or their logins. */
   async connect (users, first) {
-    await this.load.call('connect', { port: this.port, wire: this.wire, ca: this.ca }, Array.isArray(users) ? users : await logins(users, first))
+    await this.load.call(
+      'connect',
+      { port: this.port, wire: this.wire, ca: this.ca },
+      Array.isArray(users) ? users : await logins(users, first)
+    )
   }
 
   async disconnect () {

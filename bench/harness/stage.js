@@ -54,7 +54,9 @@ export class Stage {
    */
   async compare (name, sides, sample, warmUp = sample) {
     for (const side of sides) await warmUp(side)
-    const profiled = sides.flatMap((side) => this.#profile ? Object.entries(side.profiled).map(([part, child]) => [`${name} ${side.name} ${part}`, child]) : [])
+    const profiled = sides.flatMap((side) =>
+      this.#profile ? Object.entries(side.profiled).map(([part, child]) => [`${name} ${side.name} ${part}`, child]) : []
+    )
     for (const [, child] of profiled) await child.call('startProfile')
 
     const samples = Object.fromEntries(sides.map((side) => [side.name, []]))

@@ -7,13 +7,17 @@ const keys = generateKeyPairSync('rsa', { modulusLength: 2048 })
 const signed = []
 
 export const publicKey = keys.publicKey.export({ type: 'spki', format: 'pem' })
-export const keySet = { keys: [{ ...keys.publicKey.export({ format: 'jwk' }), alg: HEADER.alg, kid: HEADER.kid, use: 'sig' }] }
+export const keySet = {
+  keys: [{ ...keys.publicKey.export({ format: 'jwk' }), alg: HEADER.alg, kid: HEADER.kid, use: 'sig' }]
+}
 
 /** What the load needs to connect as a user. `expiry` is in seconds since the epoch, or a span. */
 export async function login (index, expiry = '12h') {
   const { user, tenant, role } = person(index)
   const token = await new SignJWT({ org_id: tenant, roles: [role] }).setProtectedHeader(HEADER)
-    .setSubject(user).setIssuer(ISSUER).setAudience(AUDIENCE).setIssuedAt().setExpirationTime(expiry).sign(keys.privateKey)
+    .setSubject(user).setIssuer(ISSUER).setAudience(AUDIENCE).setIssuedAt().setExpirationTime(expiry).sign(
+      keys.privateKey
+    )
   return { index, token }
 }
 

@@ -18,7 +18,14 @@ function quotes (id) {
   return JSON.stringify(Array.from({ length: 40 }, (_, row) => {
     const noise = Math.imul(id * 40 + row, 2654435761) >>> 0
     const bid = noise % 90_000 + 10_000
-    return { symbol: `SYM${row}`, bid: bid / 100, ask: (bid + 1 + noise % 7) / 100, volume: noise >>> 12, venue: ['XNYS', 'XNAS', 'XLON'][noise % 3], time: 1.8e9 + id }
+    return {
+      symbol: `SYM${row}`,
+      bid: bid / 100,
+      ask: (bid + 1 + noise % 7) / 100,
+      volume: noise >>> 12,
+      venue: ['XNYS', 'XNAS', 'XLON'][noise % 3],
+      time: 1.8e9 + id
+    }
   }))
 }
 
@@ -31,7 +38,11 @@ export function messageText (id, size = SMALL) {
 
 /** One user in five is an admin, so that the role is a large group and each tenant a small one. */
 export function person (index) {
-  return { user: `user-${index}`, tenant: `tenant-${Math.floor(index / TENANT_SIZE)}`, role: index % 5 === 0 ? 'admin' : 'member' }
+  return {
+    user: `user-${index}`,
+    tenant: `tenant-${Math.floor(index / TENANT_SIZE)}`,
+    role: index % 5 === 0 ? 'admin' : 'member'
+  }
 }
 
 /** Whom the nth message of a plan is for; `undefined` is everyone. Targets rotate over the first `among` users. */

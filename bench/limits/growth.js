@@ -10,18 +10,25 @@ const range = (length, make) => Array.from({ length }, (_, nth) => make(nth))
 
 async function start (redisUrl, prefix) {
   const app = Fastify()
-  await app.register(wsAuth, { jwt: { secret }, ...redisUrl && { broker: redisBroker(await redisClient(redisUrl), { prefix, recoveryWindow: 0 }) } })
+  await app.register(wsAuth, {
+    jwt: { secret },
+    ...redisUrl && { broker: redisBroker(await redisClient(redisUrl), { prefix, recoveryWindow: 0 }) }
+  })
   app.get('/', { websocket: true }, () => {})
   await app.ready()
   return app
 }
 
 async function connectAll (app, count, claims) {
-  for (let sub = 0; sub < count; sub++) await app.injectWS('/', { headers: { authorization: `Bearer ${sign({ sub, ...claims })}` } })
+  for (let sub = 0; sub < count; sub++) {
+    await app.injectWS('/', { headers: { authorization: `Bearer ${sign({ sub, ...claims })}` } })
+  }
 }
 
 async function revokeAll (app, count) {
-  for (let first = 0; first < count; first += 1000) await Promise.all(range(1000, (nth) => app.wsAuth.revoke({ jti: `token-${first + nth}` })))
+  for (let first = 0; first < count; first += 1000) {
+    await Promise.all(range(1000, (nth) => app.wsAuth.revoke({ jti: `token-${first + nth}` })))
+  }
   if (app.wsAuth.stats().revocations !== count) throw new Error('revocations are missing')
 }
 

@@ -33,7 +33,9 @@ serve({
     }))
     app.get('/small', withLimits({ maxConnections: 500 }), echo)
     app.get('/stuck', { ...withLimits({ handshakeTimeout: 500 }), policy: never }, echo)
-    app.post('/tickets/:count', { policy: 'authenticated' }, (request) => untilRefused(Number(request.params.count), () => app.wsAuth.createTicket(request)))
+    app.post('/tickets/:count', { policy: 'authenticated' }, (request) =>
+      untilRefused(Number(request.params.count), () => app.wsAuth.createTicket(request))
+    )
     addHub(app, '/hub', { methods: { echo: (call, value) => value, never, async * stream () { await never() } } })
     return (await listen(app)).port
   },
@@ -43,12 +45,16 @@ serve({
     return untilRefused(count, (room) => connection.join(room))
   },
 
-  /** Sends in small turns, amid other allocations, so that each message would pin a slab of Node's pool. Gives the most that waited. */
+  /**
+   * Sends in small turns, amid other allocations, so that each message would pin a slab of Node's pool.
+   * Gives the most that waited.
+   */
   async feed (user, size, perTurn) {
     const [connection] = app.wsAuth.to({ user }).local()
     const message = 'x'.repeat(size)
     let most = 0
-    for (let sent = 0; sent < 100e6 && connection.socket.readyState === connection.socket.OPEN; sent += size * perTurn) {
+    for (let sent =
+      0; sent < 100e6 && connection.socket.readyState === connection.socket.OPEN; sent += size * perTurn) {
       most = Math.max(most, connection.socket.bufferedAmount)
       for (let nth = 0; nth < perTurn; nth++) connection.send(message)
       for (let nth = 0; nth < 3; nth++) Buffer.allocUnsafe(3000)

@@ -8,7 +8,11 @@ import { serve } from '../harness/serve.js'
 const dial = {
   async hub (origin, token) {
     const connection = new HubConnectionBuilder()
-      .withUrl(`${origin}/hub`, { accessTokenFactory: () => token, transport: HttpTransportType.WebSockets, skipNegotiation: true })
+      .withUrl(`${origin}/hub`, {
+        accessTokenFactory: () => token,
+        transport: HttpTransportType.WebSockets,
+        skipNegotiation: true
+      })
       .configureLogging(LogLevel.Error)
       .build()
     await connection.start()

@@ -37,7 +37,10 @@ export class Crowd extends Ledger {
     const key = JSON.stringify(target)
     if (!this.#audiences.has(key)) {
       const wanted = Object.entries(target)
-      this.#audiences.set(key, new Set(this.clients.filter(({ person }) => wanted.every(([name, value]) => person[name] === value))))
+      this.#audiences.set(
+        key,
+        new Set(this.clients.filter(({ person }) => wanted.every(([name, value]) => person[name] === value)))
+      )
     }
     return this.#audiences.get(key)
   }

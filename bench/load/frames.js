@@ -21,13 +21,16 @@ export function maskedFrame (opcode, payload) {
   return frame
 }
 
-/** Calls `reader.frame(opcode, bytes, start, end)` for each whole frame from a server, and gives where the rest begins. */
+/**
+ * Calls `reader.frame(opcode, bytes, start, end)` for each whole frame from a server, and gives where the rest begins.
+ */
 export function readFrames (bytes, from, to, reader) {
   while (to - from >= 2) {
     const short = bytes[from + 1]
     const start = from + (short < 126 ? 2 : short === 126 ? 4 : 10)
     if (start > to) break
-    const end = start + (short < 126 ? short : short === 126 ? bytes.readUInt16BE(from + 2) : bytes.readUInt32BE(from + 6))
+    const end = start +
+      (short < 126 ? short : short === 126 ? bytes.readUInt16BE(from + 2) : bytes.readUInt32BE(from + 6))
     if (end > to) break
     // A fragment comes out as an opcode that nobody knows.
     reader.frame(bytes[from] ^ 0x80, bytes, start, end)

@@ -19,7 +19,13 @@ export class History {
   after (compressed) {
     if (this.#next?.compressed.equals(compressed)) return this.#next
     const dictionary = this.#window.length > 0 ? this.#window : undefined
-    const text = inflateRawSync(Buffer.concat([compressed, TRAILER]), { dictionary, finishFlush: constants.Z_SYNC_FLUSH })
-    return (this.#next = new History(Buffer.concat([this.#window, text]).subarray(-WINDOW), text, Buffer.from(compressed)))
+    const text = inflateRawSync(Buffer.concat([compressed, TRAILER]), {
+      dictionary, finishFlush: constants.Z_SYNC_FLUSH
+    })
+    return (this.#next = new History(
+      Buffer.concat([this.#window, text]).subarray(-WINDOW),
+      text,
+      Buffer.from(compressed)
+    ))
   }
 }

@@ -24,7 +24,9 @@ export class Ledger extends Tally {
     let id = 0
     for (let digit = 0; digit < ID_DIGITS; digit++) id = id * 10 + bytes[idAt + digit] - ZERO
     const entry = this.#open.get(id)
-    if (entry === undefined || client.lastIds[entry.source] >= id) return this.#reject(client, id, 'twice, out of order or unasked')
+    if (entry === undefined || client.lastIds[entry.source] >= id) {
+      return this.#reject(client, id, 'twice, out of order or unasked')
+    }
     if (!entry.audience.has(client)) return this.#reject(client, id, 'though it was for others')
     if (entry.bytes.compare(bytes, start, end) !== 0) return this.#reject(client, id, 'with other bytes than were sent')
     client.lastIds[entry.source] = id

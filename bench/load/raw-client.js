@@ -38,7 +38,12 @@ export class RawClient {
       this.admitted = resolve
       this.#refuse = reject
     })
-    const options = { host: '127.0.0.1', port, noDelay: true, onread: { buffer: readBuffer, callback: (length) => this.#read(length) } }
+    const options = {
+      host: '127.0.0.1',
+      port,
+      noDelay: true,
+      onread: { buffer: readBuffer, callback: (length) => this.#read(length) }
+    }
     this.#socket = secureContext ? connectSecurely({ ...options, secureContext }) : connect(options)
     this.#socket.on('error', this.#refuse).on('close', () => this.#end(NO_CLOSE_FRAME))
     this.#socket.write(

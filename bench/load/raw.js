@@ -24,7 +24,10 @@ serve({
     times = []
     for (let nth = 0; nth < plan.count; nth++) {
       const audience = crowd.audience(targetOf(plan, nth))
-      crowd.enter(crowd.wire, audience, { size: plan.size, arrived: plan.pause ? () => { times[nth] = now() } : undefined })
+      crowd.enter(crowd.wire, audience, {
+        size: plan.size,
+        arrived: plan.pause ? () => { times[nth] = now() } : undefined
+      })
       deliveries += audience.size
     }
     return { first, deliveries }
@@ -37,7 +40,9 @@ serve({
   /** Every client sends a message, and the next when that has come back. Gives how many did. */
   async echo (each) {
     const { call, prefix, suffix } = crowd.wire
-    const toSend = (bytes) => call ? Buffer.from(call.prefix + bytes.toString('latin1', prefix.length, bytes.length - suffix.length) + call.suffix) : bytes
+    const toSend = (bytes) => call
+      ? Buffer.from(call.prefix + bytes.toString('latin1', prefix.length, bytes.length - suffix.length) + call.suffix)
+      : bytes
     for (const client of crowd.clients) {
       const audience = new Set([client])
       let left = each

@@ -17,7 +17,9 @@ const owner = {
   closed: ({ person }, code) => tally.fail(`${person.user} was closed with ${code}`),
   message (client, bytes, start, end, idAt) {
     const id = Number(bytes.toString('latin1', idAt, idAt + ID_DIGITS))
-    if (id !== client.due || bytes.toString('latin1', start, end) !== messageText(id)) tally.fail(`${client.person.user} got message ${id}, not ${client.due}`)
+    if (id !== client.due || bytes.toString('latin1', start, end) !== messageText(id)) {
+      tally.fail(`${client.person.user} got message ${id}, not ${client.due}`)
+    }
     client.due += stride
     tally.done()
   }
@@ -46,7 +48,10 @@ serve({
     const { length } = clients
     stride = groups
     tally.add(owed * length)
-    await open(port, clients, (client, { checkpoint, index }) => Object.assign(client, { checkpoint, due: Math.floor(index * groups / length) }))
+    await open(port, clients, (client, { checkpoint, index }) => Object.assign(client, {
+      checkpoint,
+      due: Math.floor(index * groups / length)
+    }))
     if (!clients.every(({ resumed }) => resumed)) tally.fail('a client did not resume')
     await tally.settled()
   }

@@ -23,7 +23,9 @@ async function timeToAdmit (port, headers, firstMessage) {
   const start = now()
   const socket = new WebSocket(`ws://127.0.0.1:${port}`, { headers })
   if (firstMessage) socket.on('open', () => socket.send(firstMessage))
-  await new Promise((resolve, reject) => socket.on('message', resolve).on('error', reject).on('close', (code) => reject(new Error(`a caller was closed with ${code}`))))
+  await new Promise((resolve, reject) => socket.on('message', resolve).on('error', reject).on('close', (code) =>
+    reject(new Error(`a caller was closed with ${code}`))
+  ))
   socket.terminate()
   return now() - start
 }
@@ -40,7 +42,8 @@ serve({
         await openSilent(port)
         if (!isCallersTurn) continue
         await timeToAdmit(port, { authorization: `Bearer ${token}` }).then(note('upgrade'))
-        await timeToAdmit(port, {}, JSON.stringify({ type: 'connection_init', payload: { token } })).then(note('message'))
+        await timeToAdmit(port, {}, JSON.stringify({ type: 'connection_init', payload: { token } }))
+          .then(note('message'))
       }
     }))
     return longest

@@ -88,7 +88,9 @@ serve({
     }
   },
 
-  /** All enter the lobby, evenly over `duration`. Once each knows of all, gives the most updates that one of them got. */
+  /**
+   * All enter the lobby, evenly over `duration`. Once each knows of all, gives the most updates that one of them got.
+   */
   async enter (duration) {
     const { clients } = crowd
     const start = now()

@@ -16,7 +16,10 @@ const plain = {
 }
 
 /** The offer of Chromium. */
-const deflate = { ...plain, headers: (token) => `${plain.headers(token)}Sec-WebSocket-Extensions: permessage-deflate; client_max_window_bits\r\n` }
+const deflate = {
+  ...plain,
+  headers: (token) => `${plain.headers(token)}Sec-WebSocket-Extensions: permessage-deflate; client_max_window_bits\r\n`
+}
 
 const managed = {
   ...plain,
@@ -47,7 +50,10 @@ const resuming = {
   }
 }
 
-const returning = { ...resuming, headers: (token) => `Sec-WebSocket-Protocol: ws-auth.v1, ws-auth.resume, bearer.${token}\r\n` }
+const returning = {
+  ...resuming,
+  headers: (token) => `Sec-WebSocket-Protocol: ws-auth.v1, ws-auth.resume, bearer.${token}\r\n`
+}
 
 /** A client counts as admitted once it has subscribed to `news`. */
 const channel = {

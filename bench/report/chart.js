@@ -44,13 +44,14 @@ export function chartOf (works) {
   })
   const width = 2 * PANEL.width + MARGIN
   const height = Math.ceil(panels.length / 2) * PANEL.height + 2 * MARGIN
+  const note = 'Bars are medians. Lines run from the lowest round to the highest.'
   return `<svg xmlns="http://www.w3.org/2000/svg" width="${width}" height="${height}" viewBox="0 0 ${width} ${height}" role="img">
 <title>fastify-ws-auth beside its peers</title>
 <style>${STYLE}
 </style>
 <rect class="page" width="${width}" height="${height}" rx="8"/>
 ${panels.join('\n')}
-<text class="note" x="${MARGIN}" y="${height - 16}">Bars are medians. Lines run from the lowest round to the highest.</text>
+<text class="note" x="${MARGIN}" y="${height - 16}">${note}</text>
 </svg>
 `
 }

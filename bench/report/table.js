@@ -4,7 +4,11 @@ import { linesOf } from './rows.js'
 export function markdownTable (lines) {
   const columns = Object.keys(lines[0]).filter((column) => lines.some((line) => line[column] !== ''))
   const widths = columns.map((column) => Math.max(column.length, ...lines.map((line) => line[column].length)))
-  return [columns, widths.map((width) => '-'.repeat(width)), ...lines.map((line) => columns.map((column) => line[column]))]
+  return [
+    columns,
+    widths.map((width) => '-'.repeat(width)),
+    ...lines.map((line) => columns.map((column) => line[column]))
+  ]
     .map((cells) => `| ${cells.map((cell, nth) => cell.padEnd(widths[nth])).join(' | ')} |`)
     .join('\n')
 }

@@ -3,7 +3,11 @@ import { cpuPerDelivery, pick, stallDuring } from '../harness/measure.js'
 import { atMost, cheaperBy, figure } from '../report/rows.js'
 
 const SHAPES = [
-  { name: 'bursts of 20', plan: { count: 20 }, targets: { [BY_HAND]: cheaperBy(15), [SOCKET_IO]: cheaperBy(15), [BUN]: atMost(1.3) } },
+  {
+    name: 'bursts of 20',
+    plan: { count: 20 },
+    targets: { [BY_HAND]: cheaperBy(15), [SOCKET_IO]: cheaperBy(15), [BUN]: atMost(1.3) }
+  },
   { name: 'single messages', plan: { count: 1 }, targets: { [BY_HAND]: atMost(0.9) } }
 ]
 const LARGE = { name: '64 kB messages', plan: { count: 1, size: 64_000 } }
@@ -27,7 +31,11 @@ export default async function broadcast (stage) {
       const { result: cpu, stall } = await stallDuring(side.server, () => cpuPerDelivery(stage, plan)(side))
       return { cpu, stall }
     })
-    rows.push({ work, unit: 'µs', samples: pick(samples, 'cpu'), targets }, { work: `longest stall, ${work}`, unit: 'ms', samples: pick(samples, 'stall') })
+    rows.push({ work, unit: 'µs', samples: pick(samples, 'cpu'), targets }, {
+      work: `longest stall, ${work}`,
+      unit: 'ms',
+      samples: pick(samples, 'stall')
+    })
   }
   return rows
 }

@@ -10,7 +10,12 @@ export default async function channelBroadcast (stage) {
   const rows = []
   for (const [name, count] of [['bursts of 20', 20], ['single messages', 1]]) {
     const work = `channel ${name} to ${figure(many)}`
-    rows.push({ work, unit: 'µs', samples: await stage.compare(work, sides, cpuPerDelivery(stage, { count })), targets: { [RAW]: atMost(1.2) } })
+    rows.push({
+      work,
+      unit: 'µs',
+      samples: await stage.compare(work, sides, cpuPerDelivery(stage, { count })),
+      targets: { [RAW]: atMost(1.2) }
+    })
   }
   return rows
 }

@@ -13,7 +13,9 @@ const STEPS = {
 
 export default async function channelHeap (stage) {
   const sockets = 3 * stage.size.some
-  const sides = await stage.sides([{ ...channels, wire: 'ws-auth.v1' }, socketIo], { onMessage: 'join', load: new URL('../load/subscribers.js', import.meta.url) })
+  const sides = await stage.sides([{ ...channels, wire: 'ws-auth.v1' }, socketIo], {
+    onMessage: 'join', load: new URL('../load/subscribers.js', import.meta.url)
+  })
   const samples = await stage.compare('channel heap', sides, async (side) => {
     const sample = {}
     await side.connect(sockets)
@@ -25,5 +27,6 @@ export default async function channelHeap (stage) {
     await side.disconnect()
     return sample
   })
-  return Object.keys(STEPS).map((work) => ({ work, unit: 'kB', samples: pick(samples, work), targets: { [channels.name]: under(0.5) } }))
+  return Object.keys(STEPS)
+    .map((work) => ({ work, unit: 'kB', samples: pick(samples, work), targets: { [channels.name]: under(0.5) } }))
 }

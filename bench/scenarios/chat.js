@@ -42,7 +42,13 @@ export default async function chat (stage) {
     await search(side, 1.3)
   })
   return [
-    { work: 'chat deliveries', unit: '/s', samples: pick(samples, 'perSecond'), limits: limitsOf(samples), targets: { [BY_HAND]: atLeast(2) } },
+    {
+      work: 'chat deliveries',
+      unit: '/s',
+      samples: pick(samples, 'perSecond'),
+      limits: limitsOf(samples),
+      targets: { [BY_HAND]: atLeast(2) }
+    },
     { work: 'p99 latency at that rate', unit: 'ms', samples: pick(samples, 'p99') }
   ]
 }

@@ -21,7 +21,9 @@ export default async function client (stage) {
   }
   const rows = []
   for (const [work, step] of Object.entries(steps)) {
-    const samples = await stage.compare(work, sides, (side) => cpuPerUnit(side.load, stage.size.duration, () => Promise.all(step(side)).then(() => count)))
+    const samples = await stage.compare(work, sides, (side) =>
+      cpuPerUnit(side.load, stage.size.duration, () => Promise.all(step(side)).then(() => count))
+    )
     rows.push({ work, unit: 'µs', samples, targets: { ws: atMost(1.2) } })
   }
   return rows

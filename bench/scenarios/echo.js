@@ -5,6 +5,8 @@ import { atMost } from '../report/rows.js'
 export default async function echo (stage) {
   const { few: sockets, messages, duration } = stage.size
   const sides = await stage.sides(withBun, { sockets, onMessage: 'echo' })
-  const samples = await stage.compare('echo', sides, ({ server, load }) => cpuPerUnit(server, duration, () => load.call('echo', messages / sockets)))
+  const samples = await stage.compare('echo', sides, ({ server, load }) =>
+    cpuPerUnit(server, duration, () => load.call('echo', messages / sockets))
+  )
   return [{ work: 'echo', unit: 'µs', samples, targets: { [BY_HAND]: atMost(1.1) } }]
 }

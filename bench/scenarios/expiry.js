@@ -17,7 +17,9 @@ export default async function expiry (stage) {
 
   // Users have many connections each, since a token for every socket would take seconds to sign in each round.
   async function connectAll (side, some) {
-    const { elapsed } = await timed({}, () => side.connect(Array.from({ length: sockets }, (_, nth) => some[nth % users])))
+    const { elapsed } = await timed({}, () =>
+      side.connect(Array.from({ length: sockets }, (_, nth) => some[nth % users]))
+    )
     timeToConnect.set(side, Math.max(elapsed, timeToConnect.get(side) ?? 0))
   }
 
@@ -25,7 +27,9 @@ export default async function expiry (stage) {
     const expiresAt = Math.ceil((Date.now() + 1.5 * timeToConnect.get(side) + 1000) / 1000) * 1000
     const shortLived = await Promise.all(Array.from({ length: users }, (_, index) => login(index, expiresAt / 1000)))
     const failure = await connectAll(side, shortLived).catch((error) => error)
-    if (Date.now() > expiresAt - QUIET) throw new Error(`${side.name} was still connecting when the tokens expired: the machine is too busy`)
+    if (Date.now() > expiresAt - QUIET) {
+      throw new Error(`${side.name} was still connecting when the tokens expired: the machine is too busy`)
+    }
     if (failure) throw failure
 
     await side.load.call('expectCloses', closeCodeOf(side))

@@ -7,7 +7,10 @@ const PAUSE = 5
 export default async function feed (stage) {
   const { some, trial } = stage.size
   const sockets = some / 4
-  const sides = await stage.sides([{ ...ours, name: 'coalesce: 20', options: { coalesce: 20 } }, ...plainOnes()], { sockets })
+  const sides = await stage.sides(
+    [{ ...ours, name: 'coalesce: 20', options: { coalesce: 20 } }, ...plainOnes()],
+    { sockets }
+  )
   const plan = { count: trial / PAUSE, perTurn: 1, pause: PAUSE }
 
   const samples = await stage.compare('feed', sides, async ({ server, load }) => {
@@ -22,7 +25,12 @@ export default async function feed (stage) {
   // Bun's clock starts with its process, so its times cannot be set against the load's.
   const { [BUN]: _, ...onOneClock } = samples
   return [
-    { work: `${1000 / PAUSE} messages a second to ${figure(sockets)}`, unit: 'µs', samples: pick(samples, 'cpu'), targets: { [BY_HAND]: cheaperBy(3), [BUN]: below(1) } },
+    {
+      work: `${1000 / PAUSE} messages a second to ${figure(sockets)}`,
+      unit: 'µs',
+      samples: pick(samples, 'cpu'),
+      targets: { [BY_HAND]: cheaperBy(3), [BUN]: below(1) }
+    },
     { work: 'p50 latency of the feed', unit: 'ms', samples: pick(onOneClock, 'p50') },
     { work: 'p99 latency of the feed', unit: 'ms', samples: pick(onOneClock, 'p99') }
   ]

@@ -11,5 +11,12 @@ export default async function heap (stage) {
     return (after - before) / sockets / 1000
   }
   const samples = await stage.compare('heap', await stage.sides(onNode), sample(many), sample(some))
-  return [{ work: `heap per connection at ${figure(many)}`, unit: 'kB', samples, targets: { [BY_HAND]: atMost(1.25), [SOCKET_IO]: below(1) } }]
+  return [
+    {
+      work: `heap per connection at ${figure(many)}`,
+      unit: 'kB',
+      samples,
+      targets: { [BY_HAND]: atMost(1.25), [SOCKET_IO]: below(1) }
+    }
+  ]
 }

@@ -9,7 +9,14 @@ export default async function hubBroadcast (stage) {
   for (const [name, count] of [['bursts of 20', 20], ['single messages', 1]]) {
     const work = `hub ${name} to ${figure(sockets)}`
     const { 'raw route': raw, ...hubs } = await stage.compare(work, sides, cpuPerDelivery(stage, { count }))
-    for (const [contender, samples] of Object.entries(hubs)) rows.push({ work, unit: 'µs', samples: { [contender]: samples, 'raw route': raw }, targets: { 'raw route': atMost(1.2) } })
+    for (const [contender, samples] of Object.entries(hubs)) {
+      rows.push({
+        work,
+        unit: 'µs',
+        samples: { [contender]: samples, 'raw route': raw },
+        targets: { 'raw route': atMost(1.2) }
+      })
+    }
   }
   return rows
 }

@@ -8,7 +8,12 @@ async function compareCalls (stage, name, sides, makeCalls) {
     return { perSecond: calls / elapsed * 1000, cpu: busy.server * elapsed * 1000 / calls, busy }
   })
   return [
-    { work: `server CPU per call, ${name}`, unit: 'µs', samples: pick(samples, 'cpu'), targets: { [SOCKET_IO]: atMost(1) } },
+    {
+      work: `server CPU per call, ${name}`,
+      unit: 'µs',
+      samples: pick(samples, 'cpu'),
+      targets: { [SOCKET_IO]: atMost(1) }
+    },
     { work: `calls with a reply, ${name}`, unit: '/s', samples: pick(samples, 'perSecond'), limits: limitsOf(samples) }
   ]
 }
@@ -16,8 +21,13 @@ async function compareCalls (stage, name, sides, makeCalls) {
 export default async function hubCalls (stage) {
   const { few: sockets, messages, trial } = stage.size
   const options = { sockets, onMessage: 'reply' }
-  const bare = await stage.sides([hub, socketIo].map((contender) => ({ ...contender, wire: `${contender.wire} calls` })), options)
-  const official = await stage.sides([hub, socketIo], { ...options, load: new URL('../load/callers.js', import.meta.url) })
+  const bare = await stage.sides(
+    [hub, socketIo].map((contender) => ({ ...contender, wire: `${contender.wire} calls` })),
+    options
+  )
+  const official = await stage.sides([hub, socketIo], {
+    ...options, load: new URL('../load/callers.js', import.meta.url)
+  })
   return [
     ...await compareCalls(stage, 'bare sockets', bare, (load) => load.call('echo', messages / sockets)),
     ...await compareCalls(stage, 'official clients', official, (load) => load.call('call', trial / 2))

@@ -22,7 +22,10 @@ export default async function introspection (stage) {
   stage.teardown(() => provider.close())
 
   const url = `http://127.0.0.1:${provider.address().port}/`
-  const options = { jwksUri: url, introspection: { clientId: 'bench', clientSecret: 'bench', url, cacheMaxAge: 3_600_000 } }
+  const options = {
+    jwksUri: url,
+    introspection: { clientId: 'bench', clientSecret: 'bench', url, cacheMaxAge: 3_600_000 }
+  }
   const sides = await stage.sides([{ ...ours, name: 'cached answer', options }, { ...ours, name: 'JWT', options }])
   const samples = await compareHandshakes(stage, 'introspection', sides, ({ name }) => name === 'JWT' ? signed : opaque)
   if (calls !== opaque.length) throw new Error(`${calls} calls to the provider for ${opaque.length} tokens`)

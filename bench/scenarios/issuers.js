@@ -6,7 +6,9 @@ import { keySet } from '../harness/tokens.js'
 import { atMost } from '../report/rows.js'
 
 export default async function issuers (stage) {
-  const provider = createServer((request, response) => response.setHeader('content-type', 'application/json').end(JSON.stringify(keySet)))
+  const provider = createServer((request, response) =>
+    response.setHeader('content-type', 'application/json').end(JSON.stringify(keySet))
+  )
   await once(provider.listen(0, '127.0.0.1'), 'listening')
   stage.teardown(() => provider.close())
 

@@ -11,7 +11,8 @@ const PAUSE = 100
 
 const key = (name) => `ws-auth:{default}:${name}`
 
-const SEED = 'for i = 1, ARGV[1] do redis.call("ZADD", KEYS[1], 1, \'{"v":1,"kind":"jti","value":"\' .. redis.sha1hex(i) .. \'"}\') end'
+const SEED = 'for i = 1, ARGV[1] do redis.call("ZADD", KEYS[1], 1, \'{"v":1,"kind":"jti","value":"\' .. ' +
+  'redis.sha1hex(i) .. \'"}\') end'
 
 export const skip = redisServer.skip
 
@@ -51,16 +52,23 @@ export default async function redisRestore (stage) {
     const probes = Promise.all(ports.map(async (port) => {
       for (; now() < watch.until; await sleep(PAUSE)) if (!await admits(port)) watch.refusals++
     }))
-    const isRestored = async () => await admin.zcard(key('nodes')) === nodes && await admin.zcard(key('restoring')) === 0
-    const elapsed = await until(isRestored, 'the nodes did not write back').then(() => now() - start).finally(() => { watch.until = start + watchFor })
+    const isRestored = async () =>
+      await admin.zcard(key('nodes')) === nodes && await admin.zcard(key('restoring')) === 0
+    const elapsed = await until(isRestored, 'the nodes did not write back').then(() => now() - start).finally(() => {
+      watch.until = start + watchFor
+    })
     await probes
     if (await admin.zcard(key('revocations')) !== revocations) throw new Error('revocations were lost')
 
     let written = 0
-    for (const [, fields] of await admin.xrange(key('log'), '-', '+')) written += fields.at(-1).split('{"revocation":').length - 1
+    for (const [, fields] of await admin.xrange(key('log'), '-', '+')) {
+      written += fields.at(-1).split('{"revocation":').length - 1
+    }
     if (written < revocations) throw new Error('the stream no longer shows every write')
     const peak = Number(/used_memory_peak:(\d+)/.exec(await admin.info('memory'))[1])
-    return { refusals: watch.refusals, copies: written / revocations, seconds: elapsed / 1000, mebibytes: peak / 2 ** 20 }
+    return {
+      refusals: watch.refusals, copies: written / revocations, seconds: elapsed / 1000, mebibytes: peak / 2 ** 20
+    }
   }
 
   const samples = []

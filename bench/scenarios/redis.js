@@ -66,9 +66,25 @@ export default async function redis (stage) {
   })
 
   return [
-    { work: 'cross-node messages', unit: '/s', samples: pick(flood, 'perSecond'), limits: limitsOf(flood), targets: { [SOCKET_IO]: atLeast(2) } },
-    { work: 'p50 latency, light load', unit: 'ms', samples: pick(light, 'p50'), targets: { [SOCKET_IO]: atMost(1.25) } },
-    { work: 'p99 latency, light load', unit: 'ms', samples: pick(light, 'p99'), targets: { [SOCKET_IO]: atMost(1.25) } },
+    {
+      work: 'cross-node messages',
+      unit: '/s',
+      samples: pick(flood, 'perSecond'),
+      limits: limitsOf(flood),
+      targets: { [SOCKET_IO]: atLeast(2) }
+    },
+    {
+      work: 'p50 latency, light load',
+      unit: 'ms',
+      samples: pick(light, 'p50'),
+      targets: { [SOCKET_IO]: atMost(1.25) }
+    },
+    {
+      work: 'p99 latency, light load',
+      unit: 'ms',
+      samples: pick(light, 'p99'),
+      targets: { [SOCKET_IO]: atMost(1.25) }
+    },
     { work: 'p99, revocation to close', unit: 'ms', samples: revocation, targets: { [OURS]: under(50) } }
   ]
 }

@@ -15,7 +15,12 @@ export default async function resumeCost (stage) {
     [`single messages to ${figure(some)}`, { count: 1 }, targets],
     ['one user each', { count: some, to: 'user', among: some }]
   ]) {
-    rows.push({ work, unit: 'µs', samples: await stage.compare(work, sides, cpuPerDelivery(stage, plan)), targets: goal })
+    rows.push({
+      work,
+      unit: 'µs',
+      samples: await stage.compare(work, sides, cpuPerDelivery(stage, plan)),
+      targets: goal
+    })
   }
   return rows
 }

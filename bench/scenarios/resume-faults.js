@@ -30,7 +30,13 @@ const clients = {
     return () => client.abort()
   },
   [socketIo.name] (port, token, onOpen, onMessage) {
-    const socket = io(`http://127.0.0.1:${port}`, { transports: ['websocket'], auth: { token }, reconnectionDelay: RETRY, reconnectionDelayMax: RETRY, forceNew: true })
+    const socket = io(`http://127.0.0.1:${port}`, {
+      transports: ['websocket'],
+      auth: { token },
+      reconnectionDelay: RETRY,
+      reconnectionDelayMax: RETRY,
+      forceNew: true
+    })
     socket.on('connect', onOpen).on('m', onMessage)
     return () => socket.close()
   }
@@ -41,7 +47,9 @@ async function startBalancer (stage, first, later) {
   const ends = []
   const server = createServer((inner) => {
     const outer = dial(ends.length === 0 ? first : later, '127.0.0.1')
-    for (const [one, other] of [[inner, outer], [outer, inner]]) one.on('error', () => {}).on('close', () => other.destroy()).pipe(other)
+    for (const [one, other] of [[inner, outer], [outer, inner]]) {
+      one.on('error', () => {}).on('close', () => other.destroy()).pipe(other)
+    }
     ends.push(inner)
   }).listen(0, '127.0.0.1')
   await once(server, 'listening')
@@ -72,7 +80,8 @@ export default async function resumeFaults (stage) {
     await survivor.server.call('send', { first: 0, count: MESSAGES, perTurn: 1, pause: PAUSE })
     await sleep(PATIENCE)
     stop()
-    return Array.from({ length: MESSAGES }, (_, id) => counts.get(messageText(id))).filter((count) => count === 1).length
+    return Array.from({ length: MESSAGES }, (_, id) => counts.get(messageText(id)))
+      .filter((count) => count === 1).length
   }
 
   const samples = await stage.compare('resume faults', sides, async (side) => {
@@ -83,5 +92,6 @@ export default async function resumeFaults (stage) {
       'the node is killed': await trial(side, home, 100, () => home.server.stop())
     }
   }, () => {})
-  return Object.keys(samples[OURS][0]).map((work) => ({ work, unit: 'messages', samples: pick(samples, work), targets: { [OURS]: all } }))
+  return Object.keys(samples[OURS][0])
+    .map((work) => ({ work, unit: 'messages', samples: pick(samples, work), targets: { [OURS]: all } }))
 }

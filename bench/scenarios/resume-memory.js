@@ -17,9 +17,16 @@ export default async function resumeMemory (stage) {
     return { open: (open - before) / sockets, away: (await side.server.call('heap') - before) / sockets }
   }
   const heaps = await stage.compare('resume heap', sides, sample(many), sample(some))
-  const extra = (key) => ({ [ON]: heaps[ON].map((sample, round) => (sample[key] - heaps['resume off'][round][key]) / 1000) })
+  const extra = (key) => ({
+    [ON]: heaps[ON].map((sample, round) => (sample[key] - heaps['resume off'][round][key]) / 1000)
+  })
   const rows = [
-    { work: `extra heap per connection at ${figure(many)}`, unit: 'kB', samples: extra('open'), targets: { [ON]: under(0.5) } },
+    {
+      work: `extra heap per connection at ${figure(many)}`,
+      unit: 'kB',
+      samples: extra('open'),
+      targets: { [ON]: under(0.5) }
+    },
     { work: 'extra heap per client that is away', unit: 'kB', samples: extra('away'), targets: { [ON]: under(0.05) } }
   ]
 
@@ -34,7 +41,12 @@ export default async function resumeMemory (stage) {
     const before = await server.call('retained')
     await server.call('send', { first: 0, count: many * 6, perTurn: 1000, ...plan })
     const share = (await server.call('retained') - before) / maxBytes
-    rows.push({ work: `memory when full, messages ${work}`, unit: '× maxBytes', samples: { [ON]: [share] }, targets: { [ON]: under(1) } })
+    rows.push({
+      work: `memory when full, messages ${work}`,
+      unit: '× maxBytes',
+      samples: { [ON]: [share] },
+      targets: { [ON]: under(1) }
+    })
     await server.stop()
   }
   return rows

@@ -10,7 +10,10 @@ const load = new URL('../load/silent.js', import.meta.url)
 export default async function silent (stage) {
   const { few, many: sockets, trial } = stage.size
   const handshakeTimeout = 10 * trial
-  const sides = await stage.sides([{ name: OURS, file, options: { limits: { handshakeTimeout } }, profiled: true }], { load })
+  const sides = await stage.sides(
+    [{ name: OURS, file, options: { limits: { handshakeTimeout } }, profiled: true }],
+    { load }
+  )
   const { token } = await login(0)
 
   async function sample ({ server, load, port }) {
@@ -30,7 +33,12 @@ export default async function silent (stage) {
     await side.disconnect()
   })
   return [
-    { work: `heap after ${figure(sockets)} silent sockets`, unit: 'MB', samples: pick(samples, 'held'), targets: { [OURS]: under(20) } },
+    {
+      work: `heap after ${figure(sockets)} silent sockets`,
+      unit: 'MB',
+      samples: pick(samples, 'held'),
+      targets: { [OURS]: under(20) }
+    },
     { work: 'until the last is gone', unit: 's', samples: pick(samples, 'gone'), targets: { [OURS]: under(14) } },
     { work: 'heap that is left then', unit: 'MB', samples: pick(samples, 'left') },
     { work: 'longest wait, token in the upgrade', unit: 'ms', samples: pick(samples, 'upgrade') },

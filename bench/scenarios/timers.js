@@ -13,5 +13,12 @@ export default async function timers (stage) {
     return pending
   }, () => {})
   // The heartbeat keeps up to 64 that all connections share.
-  return [{ work: `timers for ${figure(sockets)} idle connections`, unit: '', samples, targets: { [OURS]: under(100), [managed.name]: under(100) } }]
+  return [
+    {
+      work: `timers for ${figure(sockets)} idle connections`,
+      unit: '',
+      samples,
+      targets: { [OURS]: under(100), [managed.name]: under(100) }
+    }
+  ]
 }

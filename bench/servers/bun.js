@@ -20,5 +20,9 @@ contend(async ({ publicKey, onMessage, perMessageDeflate = false, tls }) => {
       message: (socket, text) => onMessage === 'relay' ? server.publish(socket.data.org_id, text) : socket.send(text)
     }
   })
-  return { port: server.port, connections: () => server.pendingWebSockets, send: (text) => server.publish('all', text, perMessageDeflate) }
+  return {
+    port: server.port,
+    connections: () => server.pendingWebSockets,
+    send: (text) => server.publish('all', text, perMessageDeflate)
+  }
 })

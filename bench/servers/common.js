@@ -32,13 +32,18 @@ export function contend (start) {
       return server.port
     },
 
-    /** Sends `count` messages, `perTurn` in each turn of the event loop. With a `pause` from one to the next, gives when each left. */
+    /**
+     * Sends `count` messages, `perTurn` in each turn of the event loop.
+     * With a `pause` from one to the next, gives when each left.
+     */
     async send (plan) {
       const { first, count, size, perTurn = count, pause } = plan
       const times = []
       const start = now()
       for (let nth = 0; nth < count; nth++) {
-        if (nth > 0 && nth % perTurn === 0) await (pause ? sleep(Math.max(1, start + nth / perTurn * pause - now())) : nextTurn())
+        if (nth > 0 && nth % perTurn === 0) {
+          await (pause ? sleep(Math.max(1, start + nth / perTurn * pause - now())) : nextTurn())
+        }
         if (pause) times.push(now())
         server.send(messageText(first + nth, size), targetOf(plan, nth))
       }

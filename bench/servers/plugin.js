@@ -9,10 +9,14 @@ async function brokerAt (url) {
   return redisBroker(await redisClient(url))
 }
 
-contend(async ({ publicKey, onMessage, jwksUri, introspection, redis, limits, resume, coalesce, perMessageDeflate = false, tls }) => {
+contend(async ({
+  publicKey, onMessage, jwksUri, introspection, redis, limits, resume, coalesce, perMessageDeflate = false, tls
+}) => {
   const app = Fastify({ https: tls })
   await app.register(wsAuth, {
-    ...jwksUri ? { issuers: [{ issuer: ISSUER, audience: AUDIENCE, jwksUri, introspection }] } : { jwt: jwtOptions(publicKey) },
+    ...jwksUri
+      ? { issuers: [{ issuer: ISSUER, audience: AUDIENCE, jwksUri, introspection }] }
+      : { jwt: jwtOptions(publicKey) },
     ...redis && { broker: await brokerAt(redis) },
     claims: { tenant: 'org_id' },
     websocket: { options: { perMessageDeflate } },

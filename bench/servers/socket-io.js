@@ -7,7 +7,9 @@ import { contend, jwtOptions, listen, redisClient } from './common.js'
 contend(async ({ publicKey, onMessage, closeAtExpiry, redis, resume }) => {
   const app = Fastify()
   await app.register(jwt, jwtOptions(publicKey))
-  const io = new Server(app.server, { transports: ['websocket'], serveClient: false, connectionStateRecovery: resume && {} })
+  const io = new Server(app.server, {
+    transports: ['websocket'], serveClient: false, connectionStateRecovery: resume && {}
+  })
 
   if (resume) {
     const { createAdapter } = await import('@socket.io/redis-streams-adapter')

@@ -22,7 +22,13 @@ async function measureAtRest ({ child }) {
   const kept = connections + users + rooms + sockets
   // For its collections, between which finalizers run.
   await child.call('heap')
-  return { heap: await child.call('dataBytes'), descriptors: await child.call('descriptors'), timers, kept, lost: broker.gaps + broker.dropped + broker.skipped }
+  return {
+    heap: await child.call('dataBytes'),
+    descriptors: await child.call('descriptors'),
+    timers,
+    kept,
+    lost: broker.gaps + broker.dropped + broker.skipped
+  }
 }
 
 export default async function churn ({ minutes, connections, random, ledger, teardown }) {
@@ -82,7 +88,8 @@ export default async function churn ({ minutes, connections, random, ledger, tea
   if (ledger.received === 0) ledger.fault('no message arrived')
 
   const figure = (count) => count.toLocaleString('en')
-  console.log(`${figure(connections)} connections for ${minutes} minutes: ${figure(ledger.received)} messages checked, ${ledger.faultCount} faults.`)
+  console.log(`${figure(connections)} connections for ${minutes} minutes: ` +
+    `${figure(ledger.received)} messages checked, ${ledger.faultCount} faults.`)
   console.log(`${Object.entries(crowd.counts).sort().map(([name, count]) => `${figure(count)} ${name}`).join(', ')}.\n`)
   console.log(markdownTable(after.map((end, nth) => ({
     node: String(nth),

@@ -23,11 +23,15 @@ export class Crowd {
   }
 
   async fill (size) {
-    while (this.#idle.length < size) await Promise.all(Array.from({ length: Math.min(100, size - this.#idle.length) }, () => this.#add()))
+    while (this.#idle.length < size) {
+      await Promise.all(Array.from({ length: Math.min(100, size - this.#idle.length) }, () => this.#add()))
+    }
   }
 
   async empty () {
-    while (this.#idle.length > 0) await Promise.all(this.#idle.splice(0, 100).map((member) => member.leave(1000, () => member.socket.close(1000))))
+    while (this.#idle.length > 0) {
+      await Promise.all(this.#idle.splice(0, 100).map((member) => member.leave(1000, () => member.socket.close(1000))))
+    }
   }
 
   async stir () {
@@ -36,7 +40,16 @@ export class Crowd {
     await this.#events[name]()
   }
 
-  #deck = Object.entries({ closes: 25, refreshes: 35, revocations: 10, expiries: 10, resets: 10, 'bad frames': 5, 'bad handshakes': 4, 'stalled readers': 1 })
+  #deck = Object.entries({
+    closes: 25,
+    refreshes: 35,
+    revocations: 10,
+    expiries: 10,
+    resets: 10,
+    'bad frames': 5,
+    'bad handshakes': 4,
+    'stalled readers': 1
+  })
     .flatMap(([name, weight]) => Array(weight).fill(name))
 
   #events = {
@@ -45,7 +58,9 @@ export class Crowd {
     // A reset throws away what was on its way, so it is owed nothing more.
     resets: () => this.#replace((member) => member.leave(1006, () => member.socket._socket.resetAndDestroy(), () => 0)),
 
-    'bad frames': () => this.#replace((member) => member.leave(1002, () => member.socket._socket.write(Buffer.from([0xff, ...this.#junk()])))),
+    'bad frames': () => this.#replace((member) =>
+      member.leave(1002, () => member.socket._socket.write(Buffer.from([0xff, ...this.#junk()])))
+    ),
 
     refreshes: async () => {
       const member = this.#take()
@@ -72,7 +87,9 @@ export class Crowd {
       await member.welcomed
       await member.leave(1006, async () => {
         member.socket.pause()
-        if (!await node.child.call('flood', member.user)) this.#ledger.fault(`${member.user} stalled and was not dropped`)
+        if (!await node.child.call('flood', member.user)) {
+          this.#ledger.fault(`${member.user} stalled and was not dropped`)
+        }
         // Longer than the server waits for an answer to its close.
         await sleep(4000)
         member.socket.terminate()

@@ -25,7 +25,9 @@ serve({
 
   /** Resolves once both nodes have delivered the round: a command runs behind its sender's earlier sends. */
   async sendRound (node, round, tenants) {
-    for (let tenant = 0; tenant < tenants; tenant++) app.wsAuth.to({ tenant }).send(`${node} ${tenant} ${round} ${Date.now()}`)
+    for (let tenant = 0; tenant < tenants; tenant++) {
+      app.wsAuth.to({ tenant }).send(`${node} ${tenant} ${round} ${Date.now()}`)
+    }
     await app.wsAuth.to({}).count()
   },
 

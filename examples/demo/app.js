@@ -32,7 +32,9 @@ export async function buildDemo ({ secret, broker, changedRoles = new Map(), doc
     resume: true,
     limits: { maxPayload: 4096, maxMessagesPerSecond: 50, maxConnectionsPerUser: 50 },
     // In a cluster, the page of each node also connects to the others.
-    origins: nodes.length > 0 ? nodes.flatMap(({ port }) => [`http://127.0.0.1:${port}`, `http://localhost:${port}`]) : undefined,
+    origins: nodes.length > 0
+      ? nodes.flatMap(({ port }) => [`http://127.0.0.1:${port}`, `http://localhost:${port}`])
+      : undefined,
     broker
   })
 

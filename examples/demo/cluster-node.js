@@ -1,4 +1,5 @@
-// One node of ../cluster.js, which starts it. Beside server.js, it adds a broker and a shared place for roles and notes.
+// One node of ../cluster.js, which starts it.
+// Beside server.js, it adds a broker and a shared place for roles and notes.
 import { redisBroker } from 'fastify-ws-auth/redis'
 import { Redis } from 'ioredis'
 import { listen } from '../listen.js'

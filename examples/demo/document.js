@@ -3,7 +3,10 @@ import { MAX_TEXT } from './schemas.js'
 
 const BLANK = { text: '', version: 0 }
 
-/** One shared document for each tenant. `documents` stands in for a database: it has `get` and `set`, which may be async. */
+/**
+ * One shared document for each tenant.
+ * `documents` stands in for a database: it has `get` and `set`, which may be async.
+ */
 export async function documentChannel (app, { documents }) {
   const tenantOf = (call) => call.identity.groups.tenant[0]
 

@@ -15,14 +15,18 @@ const FOLDERS = {
 
 export async function pageRoutes (app, { nodes }) {
   const otherNodes = nodes.flatMap(({ port }) => [`ws://127.0.0.1:${port}`, `ws://localhost:${port}`])
-  const directives = { defaultSrc: ["'self'"], connectSrc: ["'self'", ...otherNodes], baseUri: ["'none'"], frameAncestors: ["'none'"] }
+  const directives = {
+    defaultSrc: ["'self'"], connectSrc: ["'self'", ...otherNodes], baseUri: ["'none'"], frameAncestors: ["'none'"]
+  }
   await app.register(helmet, { contentSecurityPolicy: { useDefaults: false, directives } })
 
   // One route for each file, so no part of a request ever becomes a path.
   for (const [prefix, folder] of Object.entries(FOLDERS)) {
     for (const name of readdirSync(folder).filter((name) => extname(name) in TYPES)) {
       const content = readFileSync(new URL(name, folder))
-      app.get(name === 'index.html' ? prefix : prefix + name, (request, reply) => reply.type(`${TYPES[extname(name)]}; charset=utf-8`).send(content))
+      app.get(name === 'index.html' ? prefix : prefix + name, (request, reply) =>
+        reply.type(`${TYPES[extname(name)]}; charset=utf-8`).send(content)
+      )
     }
   }
 

@@ -24,9 +24,15 @@ export async function socketRoutes (app) {
       } else if (message?.type === 'drop') {
         // No closing handshake, as when a network fails.
         socket.terminate()
-        for (const number of [1, 2, 3]) app.wsAuth.within(connection).to({ user }).send({ type: 'note', text: `Sent while a link was down: ${number} of 3` })
+        for (const number of [1, 2, 3]) {
+          app.wsAuth.within(connection).to({ user }).send({
+            type: 'note', text: `Sent while a link was down: ${number} of 3`
+          })
+        }
       } else {
-        connection.send({ type: 'error', text: `Send { type: 'say', text } with at most ${MAX_TEXT} characters, or { type: 'drop' }` })
+        connection.send({
+          type: 'error', text: `Send { type: 'say', text } with at most ${MAX_TEXT} characters, or { type: 'drop' }`
+        })
       }
     })
   }

@@ -28,7 +28,10 @@ async function * hashed (chunks) {
 }
 
 const folder = await mkdtemp(join(tmpdir(), 'ws-auth-upload-'))
-const storage = { create: (id) => createWriteStream(join(folder, id)), remove: (id) => rm(join(folder, id), { force: true }) }
+const storage = {
+  create: (id) => createWriteStream(join(folder, id)),
+  remove: (id) => rm(join(folder, id), { force: true })
+}
 
 const app = Fastify({ logger: { level: 'warn' } })
 await app.register(wsAuth, { jwt: { secret: randomBytes(32), sign: { expiresIn: '1h' } }, requiredClaims: ['user'] })

@@ -3,9 +3,16 @@ import { pipeline } from 'node:stream/promises'
 import { createWebSocketStream } from 'ws'
 
 const DATA_ROUTE = '/uploads/:id/data'
-const body = { type: 'object', required: ['size'], properties: { size: { type: 'integer', minimum: 0, maximum: 2 ** 30 } } }
+const body = {
+  type: 'object',
+  required: ['size'],
+  properties: { size: { type: 'integer', minimum: 0, maximum: 2 ** 30 } }
+}
 
-/** Copies `size` bytes and gives their checksum. While the file is busy the socket is paused, and TCP holds the sender back. */
+/**
+ * Copies `size` bytes and gives their checksum.
+ * While the file is busy the socket is paused, and TCP holds the sender back.
+ */
 async function receive (socket, file, size) {
   const hash = createHash('sha256')
   await pipeline(createWebSocketStream(socket), async function * (chunks) {
@@ -49,5 +56,7 @@ export async function uploadRoutes (app, { storage }) {
   })
 
   // The sender closes at once, so it asks here; the answer waits for the last write.
-  app.get('/uploads/:id', { policy: owner }, async (request) => uploads.get(request.params.id).outcome ?? { state: 'waiting' })
+  app.get('/uploads/:id', { policy: owner }, async (request) =>
+    uploads.get(request.params.id).outcome ?? { state: 'waiting' }
+  )
 }

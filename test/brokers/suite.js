@@ -18,11 +18,19 @@ async function linkSuite (t, createBroker) {
   t.test('any selector, text and bytes reach each other node unchanged', async (t) => {
     const [a, b, c] = await joinThree(t)
     const data = fc.oneof(fc.string({ unit: 'binary' }), fc.uint8Array().map((bytes) => bytes.subarray(1)))
-    const selector = fc.oneof(fc.constant('same'), fc.json().map((text) => JSON.parse(JSON.stringify(JSON.parse(text)))))
-    const deliveries = [...fc.sample(fc.record({ selector, data }), { seed: 1, numRuns: 500 }), message('\ufeff'), message(randomBytes(3_000_000))]
+    const selector = fc.oneof(
+      fc.constant('same'),
+      fc.json().map((text) => JSON.parse(JSON.stringify(JSON.parse(text))))
+    )
+    const deliveries = [
+      ...fc.sample(fc.record({ selector, data }), { seed: 1, numRuns: 500 }),
+      message('\ufeff'),
+      message(randomBytes(3_000_000))
+    ]
     for (const delivery of deliveries) a.link.send(delivery)
     await a.link.ask('all read?')
-    const digest = ({ selector, data }) => [JSON.stringify(selector), typeof data, createHash('sha256').update(data).digest('hex')].join()
+    const digest = ({ selector, data }) =>
+      [JSON.stringify(selector), typeof data, createHash('sha256').update(data).digest('hex')].join()
     for (const node of [b, c]) t.strictSame(node.deliveries.map(digest), deliveries.map(digest))
     t.strictSame(a.deliveries, [])
   })
@@ -56,7 +64,9 @@ async function linkSuite (t, createBroker) {
     sender.send(message('sent'))
     await sender.publish(message('published'))
     await sender.revoke(revocation)
-    for (const node of [a, b, c]) t.strictSame([node.received(), [...node.revocations()]], [['sent', 'published'], [revocation]])
+    for (const node of [a, b, c]) {
+      t.strictSame([node.received(), [...node.revocations()]], [['sent', 'published'], [revocation]])
+    }
     t.strictSame((await sender.ask('count')).map(({ from }) => from).sort(), [a.id, b.id, c.id].sort())
     t.equal((await a.link.ask('count')).length, 2)
     sender.send(message('last words'))
@@ -83,7 +93,8 @@ async function appSuite (t, createBroker) {
     app.post('/ticket', { policy: 'authenticated' }, (request) => app.wsAuth.createTicket(request))
   }
   const startOn = (t, broker, options) => startApp(t, { broker, claims: { tenant: 'org' }, ...options }, addTicketRoute)
-  const ticketFrom = async ({ app }, claims) => (await app.inject({ method: 'POST', url: '/ticket', headers: { authorization: `Bearer ${sign(claims)}` } })).body
+  const ticketFrom = async ({ app }, claims) =>
+    (await app.inject({ method: 'POST', url: '/ticket', headers: { authorization: `Bearer ${sign(claims)}` } })).body
 
   /** Alice is on the first node; Bob and Carol are on the second. */
   async function startPair (t, options) {
@@ -93,7 +104,8 @@ async function appSuite (t, createBroker) {
     const bob = await b.connect({ sub: 'bob', roles: ['admin', 'auditor'], org: 'acme', jti: 'b', sid: 'one' })
     const carol = await b.connect({ sub: 'carol', role: 'admin', org: 'other' })
     /** All that each of them has been sent; a count is answered after the sends before it. */
-    const mail = () => a.app.wsAuth.all().count().then(() => Promise.all([alice, bob, carol].map((peer) => peer.drain())))
+    const mail = () =>
+      a.app.wsAuth.all().count().then(() => Promise.all([alice, bob, carol].map((peer) => peer.drain())))
     return { broker, a, b, here: a.app.wsAuth, alice, bob, carol, mail }
   }
 
@@ -107,7 +119,13 @@ async function appSuite (t, createBroker) {
 
   t.test('a target with a missing value reaches nobody on any node', async (t) => {
     const { here, mail } = await startPair(t)
-    for (const target of [{ tenant: undefined, role: 'admin' }, { tenant: null, role: 'admin' }, { user: [] }, { user: [undefined] }, {}]) {
+    for (const target of [
+      { tenant: undefined, role: 'admin' },
+      { tenant: null, role: 'admin' },
+      { user: [] },
+      { user: [undefined] },
+      {}
+    ]) {
       here.to(target).send('secret')
       t.equal(await here.to(target).count(), 0)
     }
@@ -132,7 +150,10 @@ async function appSuite (t, createBroker) {
     const { here, b, alice, bob } = await startPair(t)
     t.equal(await here.all().count(), 3)
     const listed = await here.to({ tenant: 'acme' }).list()
-    t.matchStrict(listed.sort((x, y) => x.user.localeCompare(y.user)), [{ id: alice.connection.id, user: 'alice' }, { id: bob.connection.id, user: 'bob', route: '/ws', connectedAt: Number }])
+    t.matchStrict(listed.sort((x, y) => x.user.localeCompare(y.user)), [
+      { id: alice.connection.id, user: 'alice' },
+      { id: bob.connection.id, user: 'bob', route: '/ws', connectedAt: Number }
+    ])
     t.equal(listed.length, 2)
     await b.app.close()
     t.equal(await here.all().count(), 1)

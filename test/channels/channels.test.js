@@ -11,8 +11,15 @@ const MARK = '\x17'
 
 t.test('subscribers get the value that was sent, on every node, and nobody else does', async (t) => {
   const broker = memoryBroker()
-  const [one, two] = [await startChannels(t, { 'doc/:id': {} }, { broker }), await startChannels(t, { 'doc/:id': {} }, { broker })]
-  const [near, far, other] = [await join(t, one, { sub: 'a' }, 'doc/é'), await join(t, two, { sub: 'b', role: 'admin' }, 'doc/é'), await join(t, two, { sub: 'c' }, 'doc/2')]
+  const [one, two] = [
+    await startChannels(t, { 'doc/:id': {} }, { broker }),
+    await startChannels(t, { 'doc/:id': {} }, { broker })
+  ]
+  const [near, far, other] = [
+    await join(t, one, { sub: 'a' }, 'doc/é'),
+    await join(t, two, { sub: 'b', role: 'admin' }, 'doc/é'),
+    await join(t, two, { sub: 'c' }, 'doc/2')
+  ]
   const plain = await one.connect({ sub: 'd' })
   const doc = one.app.wsAuth.channel('doc/é')
   const values = [{ text: 'a\nb' }, '{"a":1}', '', 7, null, Buffer.from([0x17, 10, 0]), Buffer.alloc(0)]
@@ -23,7 +30,10 @@ t.test('subscribers get the value that was sent, on every node, and nobody else 
   await doc.to({ role: 'admin' }).publish('admins')
   doc.except({ role: 'admin' }).send('the rest')
   for (const nobody of [{}, undefined, { role: undefined }, { user: 'c' }]) doc.to(nobody).send('nobody')
-  t.strictSame([await near.drain(), await far.drain(), await other.drain(), await plain.drain()], [['the rest'], ['admins'], [], []])
+  t.strictSame(
+    [await near.drain(), await far.drain(), await other.drain(), await plain.drain()],
+    [['the rest'], ['admins'], [], []]
+  )
   t.equal(await doc.count(), 2)
   t.strictSame((await doc.list()).map(({ user }) => user), ['a', 'b'])
   t.throws(() => one.app.wsAuth.channel('doc/1\nacme'), { code: 'FST_WS_AUTH_INVALID_ARGUMENT' })
@@ -78,7 +88,10 @@ t.test('text that was on its way before the first subscription is still the app\
 
 t.test('the policy gets the params, and an undeclared name is refused as a forbidden one is', async (t) => {
   const server = await startChannels(t, {
-    ':kind/:id': { policy: ({ identity, resource }) => resource.id === identity.user, onSubscribe: ({ params }) => params },
+    ':kind/:id': {
+      policy: ({ identity, resource }) => resource.id === identity.user,
+      onSubscribe: ({ params }) => params
+    },
     'doc/new': { onSubscribe: () => 'fixed' },
     recent: { policy: { maxAuthAge: 1 } },
     broken: { policy: () => { throw new Error('a secret') } }
@@ -119,18 +132,27 @@ t.test('a throw in onSubscribe refuses and lets no message through; an outage is
     stuck: { onSubscribe: ({ signal }) => once(signal, 'abort') }
   }, { limits: { handshakeTimeout: 200 } })
   const peer = await speak(server, { sub: 'a' })
-  t.strictSame(await peer.ask({ type: 'subscribe', id: 1, channel: 'gone' }), { type: 'unsubscribed', id: 1, code: 'FST_WS_AUTH_CALL_ERROR', message: 'No such document', retry: false })
-  t.matchStrict(await peer.ask({ type: 'subscribe', id: 2, channel: 'stuck' }), { code: 'FST_WS_AUTH_TIMEOUT', retry: true })
+  t.strictSame(await peer.ask({ type: 'subscribe', id: 1, channel: 'gone' }), {
+    type: 'unsubscribed', id: 1, code: 'FST_WS_AUTH_CALL_ERROR', message: 'No such document', retry: false
+  })
+  t.matchStrict(await peer.ask({ type: 'subscribe', id: 2, channel: 'stuck' }), {
+    code: 'FST_WS_AUTH_TIMEOUT', retry: true
+  })
   t.strictSame(await peer.drain(), [])
   const flaky = await join(t, server, { sub: 'a' }, 'flaky')
-  t.strictSame(flaky.unsubscribed.unread, [{ code: 'FST_WS_AUTH_CALLBACK_FAILED', message: 'The server could not complete onSubscribe', willRetry: true }])
+  t.strictSame(flaky.unsubscribed.unread, [
+    { code: 'FST_WS_AUTH_CALLBACK_FAILED', message: 'The server could not complete onSubscribe', willRetry: true }
+  ])
 })
 
 t.test('a refresh or a reauthorize takes away the channels that are no longer allowed, and stops their calls', async (t) => {
   const readers = new Set(['a'])
   let signal
   const server = await startChannels(t, {
-    admin: { policy: { roles: ['admin'] }, methods: { wait (call) { signal = call.signal; return once(signal, 'abort') } } },
+    admin: {
+      policy: { roles: ['admin'] },
+      methods: { wait (call) { signal = call.signal; return once(signal, 'abort') } }
+    },
     doc: { policy: async ({ identity }) => readers.has(identity.user) },
     open: {}
   })
@@ -146,7 +168,10 @@ t.test('a refresh or a reauthorize takes away the channels that are no longer al
   readers.clear()
   await server.app.wsAuth.channel('doc').reauthorize()
   for (const name of ['admin', 'doc', 'open']) server.app.wsAuth.channel(name).send(name)
-  t.strictSame([await open.drain(), admin.message.unread, doc.message.unread, doc.unsubscribed.unread], [['open'], [], [], [FORBIDDEN]])
+  t.strictSame(
+    [await open.drain(), admin.message.unread, doc.message.unread, doc.unsubscribed.unread],
+    [['open'], [], [], [FORBIDDEN]]
+  )
 })
 
 for (const [what, overtake] of Object.entries({
@@ -156,7 +181,9 @@ for (const [what, overtake] of Object.entries({
   t.test(`a verdict that ${what} has overtaken does not admit`, async (t) => {
     const judging = gate()
     let judged = 0
-    const server = await startChannels(t, { doc: { policy: async () => ++judged === 1 && judging.wait().then(() => true) } })
+    const server = await startChannels(t, {
+      doc: { policy: async () => ++judged === 1 && judging.wait().then(() => true) }
+    })
     const doc = watch(clientOf(t, server, { sub: 'a' }), 'doc')
     await judging.reached
     await overtake(server)
@@ -167,10 +194,15 @@ for (const [what, overtake] of Object.entries({
 
 t.test('channels are separate per tenant, and a refresh into another tenant ends them', async (t) => {
   const slow = gate()
-  const methods = { say: (call, text) => call.channel.send(text), late: (call) => slow.wait().then(() => call.channel.send('late')) }
+  const methods = {
+    say: (call, text) => call.channel.send(text),
+    late: (call) => slow.wait().then(() => call.channel.send('late'))
+  }
   const server = await startChannels(t, { doc: { methods } }, TENANTS)
   const { wsAuth } = server.app
-  const [mover, acme, umbrella] = await Promise.all([['a', 'acme'], ['b', 'acme'], ['c', 'umbrella']].map(([sub, org]) => join(t, server, { sub, org }, 'doc')))
+  const [mover, acme, umbrella] = await Promise.all(
+    [['a', 'acme'], ['b', 'acme'], ['c', 'umbrella']].map(([sub, org]) => join(t, server, { sub, org }, 'doc'))
+  )
   t.throws(() => wsAuth.channel('doc'), /which tenant/)
   wsAuth.within('acme').channel('doc').send('one')
   wsAuth.within('acme').channel('doc').to({ tenant: 'umbrella' }).send('nobody')
@@ -184,7 +216,10 @@ t.test('channels are separate per tenant, and a refresh into another tenant ends
   slow.release()
   await late
   t.strictSame([await acme.drain(), await umbrella.drain()], [['late'], []])
-  t.strictSame([await wsAuth.within('acme').channel('doc').count(), await wsAuth.within('umbrella').channel('doc').count()], [1, 1])
+  t.strictSame(
+    [await wsAuth.within('acme').channel('doc').count(), await wsAuth.within('umbrella').channel('doc').count()],
+    [1, 1]
+  )
 })
 
 t.test('an anonymous caller has no tenant, and so no channels', async (t) => {
@@ -198,14 +233,21 @@ t.test('methods have policies, schemas, an order and around, and only a CallErro
     'doc/:id': {
       around (call, next) { wrapped.push(call.method); return next() },
       methods: {
-        edit: { policy: { roles: ['editor'] }, args: [z.string()], async handler (call, text) { call.others.send({ text }); return `saved ${call.params.id}` } },
+        edit: {
+          policy: { roles: ['editor'] },
+          args: [z.string()],
+          async handler (call, text) { call.others.send({ text }); return `saved ${call.params.id}` }
+        },
         refuse () { throw new CallError('Locked') },
         crash () { throw new Error('a secret') },
         big: () => 1n
       }
     }
   })
-  const [editor, reader] = [await join(t, server, { sub: 'a', role: 'editor' }, 'doc/1'), await join(t, server, { sub: 'b' }, 'doc/1')]
+  const [editor, reader] = [
+    await join(t, server, { sub: 'a', role: 'editor' }, 'doc/1'),
+    await join(t, server, { sub: 'b' }, 'doc/1')
+  ]
   t.strictSame(await Promise.all([editor.call('edit', 'x'), editor.call('edit', 'y')]), ['saved 1', 'saved 1'])
   t.strictSame(wrapped, ['edit', 'edit'])
   t.strictSame([await editor.drain(), await reader.drain()], [[], [{ text: 'x' }, { text: 'y' }]])
@@ -213,7 +255,9 @@ t.test('methods have policies, schemas, an order and around, and only a CallErro
   await t.rejects(editor.call('edit', 1), { code: 'FST_WS_AUTH_HUB_BAD_CALL' })
   await t.rejects(editor.call('toString'), { code: 'FST_WS_AUTH_HUB_METHOD_UNKNOWN' })
   await t.rejects(editor.call('refuse'), { code: 'FST_WS_AUTH_CALL_ERROR', message: 'Locked' })
-  await t.rejects(editor.call('crash'), { code: 'FST_WS_AUTH_CALLBACK_FAILED', message: 'The server could not complete crash' })
+  await t.rejects(editor.call('crash'), {
+    code: 'FST_WS_AUTH_CALLBACK_FAILED', message: 'The server could not complete crash'
+  })
   await t.rejects(editor.call('big'), { code: 'FST_WS_AUTH_CALLBACK_FAILED' })
   await t.rejects(editor.call('edit', 1n), { code: 'FST_WS_AUTH_INVALID_ARGUMENT' })
   await t.rejects(editor.call('edit', 'é'.repeat(600_000)), { code: 'FST_WS_AUTH_LIMIT_EXCEEDED' })
@@ -222,7 +266,10 @@ t.test('methods have policies, schemas, an order and around, and only a CallErro
 
 t.test('a channel with limits of its own has a queue of its own', async (t) => {
   const slow = gate()
-  const server = await startChannels(t, { slow: { limits: { maxPendingCalls: 1 }, methods: { wait: slow.wait } }, quick: {} })
+  const server = await startChannels(t, {
+    slow: { limits: { maxPendingCalls: 1 }, methods: { wait: slow.wait } },
+    quick: {}
+  })
   const channel = await join(t, server, { sub: 'a' }, 'slow')
   const waiting = channel.call('wait')
   await t.rejects(channel.call('wait'), { code: 'FST_WS_AUTH_LIMIT_EXCEEDED' })
@@ -234,7 +281,9 @@ t.test('a channel with limits of its own has a queue of its own', async (t) => {
 t.test('after a drop the client subscribes again; a call that was sent rejects, and one that was not waits', async (t) => {
   const running = gate()
   let runs = 0
-  const server = await startChannels(t, { doc: { methods: { slow () { runs++; return running.wait() }, runs: () => runs } } })
+  const server = await startChannels(t, {
+    doc: { methods: { slow () { runs++; return running.wait() }, runs: () => runs } }
+  })
   const doc = await join(t, server, { sub: 'a' }, 'doc')
   const closes = queueOf(doc.client, 'close')
   const sent = t.rejects(doc.call('slow'), { code: 'FST_WS_AUTH_CONNECTION_CLOSED' })
@@ -299,7 +348,13 @@ t.test('bad input gets a coded error, and the connection\'s other channels go on
   t.matchStrict(await subscribe('doc/2'), { type: 'subscribed' })
   t.matchStrict(await subscribe('doc/3'), { code: 'FST_WS_AUTH_LIMIT_EXCEEDED', retry: false })
   const call = (fields) => peer.ask(`{"type":"call","id":2,"channel":"doc/1","method":"ping",${fields}}`)
-  for (const fields of ['"args":{}', '"args":[],"method":1', `"args":${'['.repeat(50_000)}${']'.repeat(50_000)}`, '"args":[{"__proto__":{}}]', `"args":[${Array(300).fill(0)}]`]) {
+  for (const fields of [
+    '"args":{}',
+    '"args":[],"method":1',
+    `"args":${'['.repeat(50_000)}${']'.repeat(50_000)}`,
+    '"args":[{"__proto__":{}}]',
+    `"args":[${Array(300).fill(0)}]`
+  ]) {
     t.matchStrict(await call(fields), { type: 'failed', id: 2, code: 'FST_WS_AUTH_HUB_BAD_CALL' })
   }
   t.matchStrict(await call('"args":[],"channel":"doc/3"'), { type: 'failed', code: 'FST_WS_AUTH_NOT_SUBSCRIBED' })
@@ -309,7 +364,9 @@ t.test('bad input gets a coded error, and the connection\'s other channels go on
   const answers = []
   while (answers.length < 300) answers.push(await peer.answer())
   t.equal(answers[0].id, 4, 'asking again for what has ended does nothing')
-  t.matchStrict(answers.find(({ retry }) => retry), { code: 'FST_WS_AUTH_LIMIT_EXCEEDED', message: /subscriptions a second/ })
+  t.matchStrict(answers.find(({ retry }) => retry), {
+    code: 'FST_WS_AUTH_LIMIT_EXCEEDED', message: /subscriptions a second/
+  })
   t.strictSame(await call('"args":[]'), { type: 'result', id: 2 })
   peer.control({ type: 'call', id: 'no number' })
   t.matchStrict(await peer.closed, { code: 1008 })
@@ -335,9 +392,14 @@ t.test('a mistake in a declaration stops the boot', async (t) => {
   await app.register(wsAuth, { jwt: { secret }, policies: {} })
   addChannel(app, 'doc/:id', { policy })
   for (const [pattern, options, message] of [
-    ['a', undefined, /be an object/], ['a', {}, /policy" must be given/], ['a', { policy, presense: 1 }, /unknown option/],
-    ['a', { policy, presence: true }, /be a function/], ['a', { policy, maxListedMembers: -1 }, /whole number/], ['a', { policy: 'admni' }, /admni/],
-    ['', { policy }, /be a name/], ['a/*', { policy }, /no "\*"/], ['a/x:id', { policy }, /right after a slash/], ['a/:b-:c', { policy }, /whole part/],
+    ['a', undefined, /be an object/],
+    ['a', {}, /policy" must be given/],
+    ['a', { policy, presense: 1 }, /unknown option/],
+    ['a', { policy, presence: true }, /be a function/],
+    ['a', { policy, maxListedMembers: -1 }, /whole number/],
+    ['a', { policy: 'admni' }, /admni/],
+    ['', { policy }, /be a name/], ['a/*', { policy }, /no "\*"/], ['a/x:id', { policy }, /right after a slash/],
+    ['a/:b-:c', { policy }, /whole part/],
     ['a/:b/:b', { policy }, /another name/], ['doc/:other', { policy }, /declared once/]
   ]) t.throws(() => addChannel(app, pattern, options), message)
 })

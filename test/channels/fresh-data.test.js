@@ -64,7 +64,11 @@ t.test('an object that is made after a call has returned gets a state from after
 t.test('an object that is made after new claims or a send gets a new state', async (t) => {
   let [role, version] = ['admin', 0]
   const transformClaims = (claims) => ({ role, ...claims })
-  const server = await startChannels(t, { doc: { onSubscribe: ({ identity }) => `${identity.roles} ${version}` } }, { transformClaims })
+  const server = await startChannels(
+    t,
+    { doc: { onSubscribe: ({ identity }) => `${identity.roles} ${version}` } },
+    { transformClaims }
+  )
   const { client } = await join(t, server, { sub: 'a' }, 'doc')
   const newState = async () => (await watch(client, 'doc').subscribed.next()).state
 

@@ -15,8 +15,13 @@ t.test('a method\'s policy finds the params on its resource, beside the argument
       }
     }
   })
-  const [one, two] = [await join(t, server, { sub: 'a' }, 'doc/1/x'), await join(t, server, { sub: 'a', doc: '2' }, 'doc/2/x')]
-  for (const method of ['edit', 'own']) await t.rejects(one.call(method, { id: '2' }), { code: 'FST_WS_AUTH_FORBIDDEN' })
+  const [one, two] = [
+    await join(t, server, { sub: 'a' }, 'doc/1/x'),
+    await join(t, server, { sub: 'a', doc: '2' }, 'doc/2/x')
+  ]
+  for (const method of ['edit', 'own']) {
+    await t.rejects(one.call(method, { id: '2' }), { code: 'FST_WS_AUTH_FORBIDDEN' })
+  }
   t.strictSame(await two.call('edit', 'text'), ['text'])
   await t.resolves(Promise.all([two.call('own'), two.call('both', 'x')]))
   await t.rejects(startChannels(t, { 'doc/:length': {} }), /length/)
@@ -24,7 +29,11 @@ t.test('a method\'s policy finds the params on its resource, beside the argument
 
 t.test('odd names are channels of their own, and their params are not decoded', async (t) => {
   const onSubscribe = ({ params }) => params
-  const server = await startChannels(t, { ':constructor': { onSubscribe }, 'a/:b': { onSubscribe }, ':a/b': { policy: () => false } })
+  const server = await startChannels(t, {
+    ':constructor': { onSubscribe },
+    'a/:b': { onSubscribe },
+    ':a/b': { policy: () => false }
+  })
   const client = clientOf(t, server, { sub: 'a' })
   const names = ['__proto__', 'constructor', 'a%2Fb', '%', '..', 'é', 'e\u0301', '"\\\u2028', ' ', '😀'.repeat(256)]
   const channels = names.map((name) => watch(client, name))
@@ -32,11 +41,16 @@ t.test('odd names are channels of their own, and their params are not decoded', 
   for (const name of names) server.app.wsAuth.channel(name).send(Buffer.from(name))
   for (const channel of channels) t.strictSame((await channel.drain()).map(String), [channel.name])
   t.strictSame((await watch(client, 'a/b').subscribed.next()).state, { b: 'b' })
-  for (const name of ['c/b', 'a/', '/', 'a/b/']) t.matchStrict(await watch(client, name).unsubscribed.next(), { code: 'FST_WS_AUTH_FORBIDDEN' })
+  for (const name of ['c/b', 'a/', '/', 'a/b/']) {
+    t.matchStrict(await watch(client, name).unsubscribed.next(), { code: 'FST_WS_AUTH_FORBIDDEN' })
+  }
 })
 
 t.test('a state that was made for an identity that has been replaced is made again', async (t) => {
-  for (const [claims, expected] of [[{ sub: 'a' }, ['for nobody', 2]], [{ sub: 'a', plan: 'gold', jti: 'new' }, ['for gold', 1]]]) {
+  for (const [claims, expected] of [
+    [{ sub: 'a' }, ['for nobody', 2]],
+    [{ sub: 'a', plan: 'gold', jti: 'new' }, ['for gold', 1]]
+  ]) {
     const loading = gate()
     let runs = 0
     const onSubscribe = ({ identity }) => loading.wait().then(() => ++runs && `for ${identity.claims.plan ?? 'nobody'}`)
@@ -67,7 +81,10 @@ t.test('a reader that falls behind on what others relay loses that subscription,
   const broker = memoryBroker()
   const options = { broker, limits: { maxBufferedBytes: 100_000, maxBytesPerSecond: Infinity } }
   const room = { methods: { shout: (call, size) => call.others.send('x'.repeat(size)) } }
-  const nodes = [await startChannels(t, { room, other: {} }, options), await startChannels(t, { room, other: {} }, options)]
+  const nodes = [
+    await startChannels(t, { room, other: {} }, options),
+    await startChannels(t, { room, other: {} }, options)
+  ]
   const readers = await Promise.all(nodes.map((node) => speak(node, { sub: 'reader' })))
   for (const reader of readers) {
     for (const [id, channel] of ['room', 'other'].entries()) await reader.ask({ type: 'subscribe', id, channel })
@@ -83,7 +100,9 @@ t.test('a reader that falls behind on what others relay loses that subscription,
     const pinged = once(reader.socket, 'ping')
     reader.socket.resume()
     t.ok((await reader.next()).length > 12_000_000)
-    t.matchStrict(await reader.answer(), { type: 'unsubscribed', id: 0, code: 'FST_WS_AUTH_LIMIT_EXCEEDED', retry: true })
+    t.matchStrict(await reader.answer(), {
+      type: 'unsubscribed', id: 0, code: 'FST_WS_AUTH_LIMIT_EXCEEDED', retry: true
+    })
     t.match(await reader.next(), /still here$/)
     await pinged
     t.matchStrict(await reader.ask({ type: 'subscribe', id: 2, channel: 'room' }), { type: 'subscribed' })
@@ -97,12 +116,16 @@ t.test('a reader that falls behind on what others relay loses that subscription,
 })
 
 t.test('no control message is parsed deeper than its channel allows', async (t) => {
-  const server = await startChannels(t, { doc: { methods: { echo: (call, value) => value } }, deep: { limits: { maxDepth: 500 } } })
+  const server = await startChannels(t, {
+    doc: { methods: { echo: (call, value) => value } },
+    deep: { limits: { maxDepth: 500 } }
+  })
   const peer = await speak(server, { sub: 'a' })
   for (const channel of ['doc', 'deep']) await peer.ask({ type: 'subscribe', id: 1, channel })
   const parsed = t.capture(JSON, 'parse', JSON.parse)
   const nested = (depth) => '['.repeat(depth) + ']'.repeat(depth)
-  const call = (channel, depth) => `{"args":${nested(depth)},"type":"call","id":2,"channel":"${channel}","method":"ping"}`
+  const call = (channel, depth) =>
+    `{"args":${nested(depth)},"type":"call","id":2,"channel":"${channel}","method":"ping"}`
   for (const [message, answer] of [
     [call('doc', 400_000), { code: 'FST_WS_AUTH_HUB_BAD_CALL', id: 2 }],
     [call('doc', 499), { code: 'FST_WS_AUTH_HUB_BAD_CALL' }],
@@ -120,14 +143,23 @@ t.test('no control message is parsed deeper than its channel allows', async (t) 
 })
 
 t.test('the log of a refusal names the user, and the channel or the room', async (t) => {
-  const options = { policies: { admin: { roles: ['admin'] } }, defaultPolicy: ({ identity }) => identity.user !== 'mallory' }
-  const server = await startChannels(t, { 'ops/:id': { policy: 'admin' }, doc: { methods: { purge: { policy: 'admin', handler () {} } } } }, options)
+  const options = {
+    policies: { admin: { roles: ['admin'] } },
+    defaultPolicy: ({ identity }) => identity.user !== 'mallory'
+  }
+  const server = await startChannels(
+    t,
+    { 'ops/:id': { policy: 'admin' }, doc: { methods: { purge: { policy: 'admin', handler () {} } } } },
+    options
+  )
   const doc = await join(t, server, { sub: 'alice' }, 'doc')
   await watch(doc.client, 'ops/"1"').unsubscribed.next()
   await t.rejects(doc.call('purge'))
   await t.rejects(connectionOf(server, 'alice').join('staff', { policy: 'admin' }))
   await server.upgrade('/ws', { token: sign({ sub: 'mallory' }) })
   const lines = server.app.logs.map((line) => JSON.parse(line)).filter(({ code }) => code === 'FST_WS_AUTH_FORBIDDEN')
-  t.strictSame(lines.map(({ user, channel, room }) => [user, channel ?? room]), [['alice', 'ops/"1"'], ['alice', 'doc'], ['alice', 'staff'], ['mallory', undefined]])
+  t.strictSame(lines.map(({ user, channel, room }) => [user, channel ?? room]), [
+    ['alice', 'ops/"1"'], ['alice', 'doc'], ['alice', 'staff'], ['mallory', undefined]
+  ])
   t.equal(server.app.wsAuth.stats().messagesReceived, 1, 'a call counts as a message')
 })

@@ -9,10 +9,15 @@ export function queueOf (emitter, event) {
   const unread = []
   const readers = []
   emitter.on(event, (value) => readers.length > 0 ? readers.shift()(value) : unread.push(value))
-  return { unread, next: async () => unread.length > 0 ? unread.shift() : new Promise((resolve) => readers.push(resolve)) }
+  return {
+    unread,
+    next: async () => unread.length > 0 ? unread.shift() : new Promise((resolve) => readers.push(resolve))
+  }
 }
 
-/** An app with these channels, by pattern. Each has a method `ping`, whose answer comes behind all that was sent before. */
+/**
+ * An app with these channels, by pattern. Each has a method `ping`, whose answer comes behind all that was sent before.
+ */
 export function startChannels (t, channels, options) {
   return startApp(t, options, (app) => {
     for (const [pattern, channel] of Object.entries(channels)) {
@@ -31,7 +36,8 @@ export function clientOf (t, { url }, claims, options) {
 /** A channel with a queue for each event. */
 export function watch (client, name) {
   const channel = client.channel(name)
-  const [subscribed, message, presence, unsubscribed] = ['subscribed', 'message', 'presence', 'unsubscribed'].map((event) => queueOf(channel, event))
+  const [subscribed, message, presence, unsubscribed] = ['subscribed', 'message', 'presence', 'unsubscribed']
+    .map((event) => queueOf(channel, event))
   return Object.assign(channel, {
     client,
     subscribed,
@@ -53,7 +59,8 @@ export async function join (t, server, claims, name, options) {
   return channel
 }
 
-export const connectionOf = ({ app }, user) => [...app.wsAuth.all().local()].find(({ identity }) => identity.user === user)
+export const connectionOf = ({ app }, user) =>
+  [...app.wsAuth.all().local()].find(({ identity }) => identity.user === user)
 
 /** Speaks the protocol by hand, as a client in another language would. */
 export async function speak ({ open }, claims, options) {

@@ -33,7 +33,8 @@ function createActions (nodes, admins, clock, run, seen) {
   const allows = ({ sub, isAdmin }, name) => name === 'lobby' || (name === 'ops' ? isAdmin : sub === `${run}a`)
   const nameOf = (name) => name === 'user/a' ? `user/${run}a` : name
   const withMember = (act) => (step) => live().length > 0 && act(live()[step.who % live().length], step)
-  const stepAway = (member, name) => member.channels.delete(name) && away.push({ ...member, name, until: clock.now + 5700 })
+  const stepAway = (member, name) =>
+    member.channels.delete(name) && away.push({ ...member, name, until: clock.now + 5700 })
 
   function assume (member, tenant) {
     member.isAdmin = admins.has(member.sub)
@@ -76,10 +77,17 @@ function createActions (nodes, admins, clock, run, seen) {
 
   function checkLists ({ tenant, channels }) {
     for (const [name, list] of channels) {
-      const present = live().filter((other) => other.tenant === tenant && other.channels.has(name)).map(({ sub }) => sub)
-      const tolerated = away.filter((other) => other.tenant === tenant && other.name === name && clock.now < other.until).map(({ sub }) => sub)
+      const present = live()
+        .filter((other) => other.tenant === tenant && other.channels.has(name))
+        .map(({ sub }) => sub)
+      const tolerated = away
+        .filter((other) => other.tenant === tenant && other.name === name && clock.now < other.until)
+        .map(({ sub }) => sub)
       const listed = [...list.values()]
-      deepStrictEqual([present.filter((sub) => !listed.includes(sub)), listed.filter((sub) => ![...present, ...tolerated].includes(sub))], [[], []])
+      deepStrictEqual([
+        present.filter((sub) => !listed.includes(sub)),
+        listed.filter((sub) => ![...present, ...tolerated].includes(sub))
+      ], [[], []])
       if (listed.length > 1) seen['lists of several']++
     }
   }
@@ -111,7 +119,9 @@ function createActions (nodes, admins, clock, run, seen) {
     async changeRole ({ user, isAdmin, reauthorize }) {
       admins[isAdmin ? 'add' : 'delete'](run + user)
       if (!reauthorize) return
-      for (const tenant of ['acme', 'globex']) await nodes[0].app.wsAuth.within(run + tenant).to({ user: run + user }).reauthorize()
+      for (const tenant of ['acme', 'globex']) {
+        await nodes[0].app.wsAuth.within(run + tenant).to({ user: run + user }).reauthorize()
+      }
       for (const member of live()) if (member.sub === run + user) assume(member, member.tenant)
     },
     revoke: withMember(async (member) => {
@@ -138,7 +148,9 @@ function createActions (nodes, admins, clock, run, seen) {
       const audience = onlyAdmins ? everyone.to({ role: 'admin' }) : everyone
       audience.send(++sent)
       for (const { tenant, channels, isAdmin, expected } of live()) {
-        if (tenant === run + org && channels.has(channel) && (isAdmin || !onlyAdmins)) expected.push([nameOf(channel), sent])
+        if (tenant === run + org && channels.has(channel) && (isAdmin || !onlyAdmins)) {
+          expected.push([nameOf(channel), sent])
+        }
       }
     }
   }
@@ -152,10 +164,22 @@ t.test('nobody gets a message or a member list that their identity does not allo
     ops: { presence, policy: { roles: ['admin'] } },
     'user/:name': { presence, policy: async ({ identity, resource }) => identity.user === resource.name }
   }
-  const options = { ...TENANTS, heartbeat: false, broker: memoryBroker(), transformClaims: async (claims) => ({ ...claims, role: admins.has(claims.sub) ? 'admin' : 'member' }) }
+  const options = {
+    ...TENANTS,
+    heartbeat: false,
+    broker: memoryBroker(),
+    transformClaims: async (claims) => ({ ...claims, role: admins.has(claims.sub) ? 'admin' : 'member' })
+  }
   const nodes = [await startChannels(t, channels, options), await startChannels(t, channels, options)]
   const clock = fakeClock(t)
-  const seen = { messages: 0, refusals: 0, 'lists of several': 0, 'policies lost': 0, 'lost to a new tenant': 0, 'lost to a revocation': 0 }
+  const seen = {
+    messages: 0,
+    refusals: 0,
+    'lists of several': 0,
+    'policies lost': 0,
+    'lost to a new tenant': 0,
+    'lost to a revocation': 0
+  }
   let runs = 0
 
   await fc.assert(fc.asyncProperty(fc.array(step, { minLength: 70, maxLength: 100 }), async (steps) => {

@@ -7,7 +7,10 @@ import { Redis } from 'ioredis'
 import { echo, secret } from '../helpers/app.js'
 
 const app = Fastify()
-await app.register(wsAuth, { jwt: { secret }, broker: redisBroker(new Redis(process.argv[2]), { prefix: 'app', recoveryWindow: 0 }) })
+await app.register(wsAuth, {
+  jwt: { secret },
+  broker: redisBroker(new Redis(process.argv[2]), { prefix: 'app', recoveryWindow: 0 })
+})
 addChannel(app, 'room', { policy: 'authenticated', presence: () => null })
 app.get('/ws', { websocket: true }, echo)
 await app.listen({ host: '127.0.0.1', port: 0 })

@@ -4,7 +4,10 @@ import { gate, sign } from '../helpers/app.js'
 import { fakeClock } from '../helpers/clock.js'
 import { clientOf, connectionOf, join, speak, startChannels, TENANTS, watch } from './helpers.js'
 
-const ROOM = { policy: ({ identity }) => !identity.claims.banned, presence: ({ claims }) => ({ name: claims.name ?? claims.sub }) }
+const ROOM = {
+  policy: ({ identity }) => !identity.claims.banned,
+  presence: ({ claims }) => ({ name: claims.name ?? claims.sub })
+}
 
 const usersOf = (members) => members.map(({ user }) => user).sort()
 
@@ -30,11 +33,16 @@ async function startCluster (t, count, { room, options } = {}) {
         }
       }
     }
-    return Object.assign(await startChannels(t, { room: { ...ROOM, ...room }, sync: {} }, { broker, heartbeat: false, ...options }), { faults })
+    return Object.assign(
+      await startChannels(t, { room: { ...ROOM, ...room }, sync: {} }, { broker, heartbeat: false, ...options }),
+      { faults }
+    )
   }
   /** Moves the clock, with all that is on the sockets handled before and after. */
   async function pass (duration) {
-    const settle = () => Promise.all(channels.filter(({ client }) => client.state === 'open').map(({ sync }) => sync.call('ping').catch(() => {})))
+    const settle = () => Promise.all(
+      channels.filter(({ client }) => client.state === 'open').map(({ sync }) => sync.call('ping').catch(() => {}))
+    )
     await settle()
     await clock.tickAsync(duration)
     await settle()
@@ -73,7 +81,9 @@ t.test('there is one entry per user over tabs and nodes, also for one who never 
   await pass(300)
   t.equal(alice.presence.unread.length, 1)
   t.strictSame(changesOf(alice), { joined: ['bob', 'deaf'], left: [] })
-  for (const members of [tabs[1].members, await two.app.wsAuth.channel('room').members()]) t.strictSame(usersOf(members), ['alice', 'bob', 'deaf'])
+  for (const members of [tabs[1].members, await two.app.wsAuth.channel('room').members()]) {
+    t.strictSame(usersOf(members), ['alice', 'bob', 'deaf'])
+  }
 
   tabs[0].leave()
   await pass(20_000)
@@ -114,10 +124,13 @@ t.test('one who is revoked, thrown out or loses the policy leaves at once, even 
 
 t.test('one who loses the policy while away leaves at once, and one who keeps it stays', async (t) => {
   const banned = new Set()
-  const policy = async (context) => ROOM.policy(context) && context.resource !== undefined && !banned.has(context.identity.user)
+  const policy = async (context) =>
+    ROOM.policy(context) && context.resource !== undefined && !banned.has(context.identity.user)
   const { nodes: [one, two], pass, enter } = await startCluster(t, 2, { room: { policy } })
   const alice = await enter(one, { sub: 'alice' })
-  const [, , refreshed, refused] = await Promise.all(['by channel', 'by user', 'refreshed', 'refused', 'welcome'].map((sub) => enter(two, { sub })))
+  const [, , refreshed, refused] = await Promise.all(
+    ['by channel', 'by user', 'refreshed', 'refused', 'welcome'].map((sub) => enter(two, { sub }))
+  )
   await pass(300)
   changesOf(alice)
   for (const user of ['by channel', 'by user', 'welcome']) connectionOf(two, user).socket.terminate()
@@ -236,7 +249,9 @@ t.test('no seat is kept for one who has moved to another tenant, or to none', as
   const transformClaims = (payload) => ({ ...payload, org: tenants[payload.sub] ?? payload.org })
   const { nodes: [one, two], pass, enter } = await startCluster(t, 2, { options: { ...TENANTS, transformClaims } })
   const users = ['alice', 'refreshed', 'reauthorized', 'dismissed']
-  const [alice, refreshed] = await Promise.all(users.map((sub, nth) => enter(nth === 0 ? one : two, { sub, org: 'acme' })))
+  const [alice, refreshed] = await Promise.all(
+    users.map((sub, nth) => enter(nth === 0 ? one : two, { sub, org: 'acme' }))
+  )
   await pass(300)
   changesOf(alice)
   refreshed.leave()
@@ -252,9 +267,19 @@ t.test('no seat is kept for one who has moved to another tenant, or to none', as
 t.test('info that is deep or odd crosses nodes, and info that cannot be made refuses that subscription alone', async (t) => {
   const circle = {}
   circle.self = circle
-  const good = { deep: JSON.parse('['.repeat(512) + ']'.repeat(512)), odd: JSON.parse('{"__proto__":{"a":"\\ud800\\n"}}') }
-  const bad = { circle, big: 1n, abyss: JSON.parse('['.repeat(1e5) + ']'.repeat(1e5)), thrown: { toJSON () { throw new Error('a secret') } } }
-  const { nodes: [one, two], pass, enter } = await startCluster(t, 2, { room: { presence: ({ user }) => good[user] ?? bad[user] } })
+  const good = {
+    deep: JSON.parse('['.repeat(512) + ']'.repeat(512)),
+    odd: JSON.parse('{"__proto__":{"a":"\\ud800\\n"}}')
+  }
+  const bad = {
+    circle,
+    big: 1n,
+    abyss: JSON.parse('['.repeat(1e5) + ']'.repeat(1e5)),
+    thrown: { toJSON () { throw new Error('a secret') } }
+  }
+  const { nodes: [one, two], pass, enter } = await startCluster(t, 2, {
+    room: { presence: ({ user }) => good[user] ?? bad[user] }
+  })
   const [deep] = [await enter(one, { sub: 'deep' }), await enter(two, { sub: 'odd' })]
   for (const sub of Object.keys(bad)) {
     const { client, unsubscribed } = watch(clientOf(t, two, { sub }, { backoff: { min: 1e6, max: 1e6 } }), 'room')
@@ -275,7 +300,9 @@ t.test('the info follows a refresh, and too much of it refuses that subscription
   t.strictSame(alice.members[1], { user: 'bob', info: { name: 'Robert' } })
   t.strictSame(changesOf(alice), NO_CHANGE)
   const long = watch(clientOf(t, one, { sub: 'long', name: 'é'.repeat(600) }), 'room')
-  t.matchStrict(await long.unsubscribed.next(), { code: 'FST_WS_AUTH_LIMIT_EXCEEDED', message: /presence info/, willRetry: false })
+  t.matchStrict(await long.unsubscribed.next(), {
+    code: 'FST_WS_AUTH_LIMIT_EXCEEDED', message: /presence info/, willRetry: false
+  })
   await t.resolves(long.client.channel('sync').call('ping'))
 })
 
@@ -325,7 +352,11 @@ t.test('a member who leaves just as a newcomer\'s node fetches the list is not l
 
 t.test('a deploy that replaces every node leaves no ghosts, and no leave and join for those who came back', async (t) => {
   const { nodes, startNode, pass, enter } = await startCluster(t, 2)
-  const [alice, bob] = [await enter(nodes[0], { sub: 'alice' }), await enter(nodes[1], { sub: 'bob' }), await enter(nodes[1], { sub: 'ghost' })]
+  const [alice, bob] = [
+    await enter(nodes[0], { sub: 'alice' }),
+    await enter(nodes[1], { sub: 'bob' }),
+    await enter(nodes[1], { sub: 'ghost' })
+  ]
   await pass(10_000)
   for (const channel of [alice, bob]) changesOf(channel)
   for (const { app } of nodes) await app.close()
@@ -341,7 +372,11 @@ t.test('a deploy that replaces every node leaves no ghosts, and no leave and joi
 
 t.test('a node that shuts down leaves its users to the others for the grace period', async (t) => {
   const { nodes: [one, two], pass, enter } = await startCluster(t, 2)
-  const [alice, bob] = [await enter(one, { sub: 'alice' }), await enter(two, { sub: 'bob' }), await enter(two, { sub: 'ghost' })]
+  const [alice, bob] = [
+    await enter(one, { sub: 'alice' }),
+    await enter(two, { sub: 'bob' }),
+    await enter(two, { sub: 'ghost' })
+  ]
   await pass(300)
   changesOf(alice)
   await two.app.close()
@@ -357,7 +392,9 @@ t.test('past maxListedMembers a channel reports only a count', async (t) => {
   await pass(300)
   const carol = await enter(node, { sub: 'carol' })
   await pass(100)
-  for (const { presence } of [alice, carol]) t.strictSame(presence.unread.at(-1), { members: [], joined: [], left: [], count: 3 })
+  for (const { presence } of [alice, carol]) {
+    t.strictSame(presence.unread.at(-1), { members: [], joined: [], left: [], count: 3 })
+  }
   t.equal((await node.app.wsAuth.channel('room').members()).length, 3)
   await node.app.wsAuth.to({ user: 'bob' }).close()
   await pass(100)
@@ -379,12 +416,17 @@ t.test('presence is separate per tenant, also for a client that comes back in an
 
 t.test('an anonymous subscriber sees the members and is none; the wire is as the protocol says', async (t) => {
   const policy = 'anonymous'
-  const { nodes: [node], pass, enter } = await startCluster(t, 1, { room: { policy }, options: { defaultPolicy: policy } })
+  const { nodes: [node], pass, enter } = await startCluster(t, 1, {
+    room: { policy },
+    options: { defaultPolicy: policy }
+  })
   await enter(node, { sub: 'alice' })
   const peer = await speak(node, {}, { protocols: ['ws-auth.v1'] })
   await peer.ask({ type: 'subscribe', id: 1, channel: 'room' })
   await pass(300)
   const [head, payload] = (await peer.next()).split('\n')
   t.equal(head, '\x17{"c":"room","j":1,"m":1}')
-  t.matchStrict(JSON.parse(payload), { count: 1, members: [[String, 'alice', { name: 'alice' }]], scope: String, settling: Number })
+  t.matchStrict(JSON.parse(payload), {
+    count: 1, members: [[String, 'alice', { name: 'alice' }]], scope: String, settling: Number
+  })
 })

@@ -2,7 +2,13 @@ import { redisBroker } from 'fastify-ws-auth/redis'
 import { startChannels } from './helpers.js'
 
 export function startOnRedis (t, redis) {
-  const room = { presence: () => null, methods: { say: (call, data) => call.others.send(data), shout: (call, data) => call.others.send(data.repeat(10_000)) } }
+  const room = {
+    presence: () => null,
+    methods: {
+      say: (call, data) => call.others.send(data),
+      shout: (call, data) => call.others.send(data.repeat(10_000))
+    }
+  }
   return startChannels(t, { room }, { broker: redisBroker(redis.client(), { prefix: 'app', recoveryWindow: 0 }) })
 }
 

@@ -7,7 +7,11 @@ import { lists, startOnRedis } from './redis.js'
 
 t.test('channels and presence cross Redis, and a released node beside them notices nothing', { skip: redisServer.skip || released.skip }, async (t) => {
   const redis = await startRedis(t)
-  const [one, two, old] = await Promise.all([startOnRedis(t, redis), startOnRedis(t, redis), startReleasedNode(t, { redis })])
+  const [one, two, old] = await Promise.all([
+    startOnRedis(t, redis),
+    startOnRedis(t, redis),
+    startReleasedNode(t, { redis })
+  ])
   const bystander = await old.connect({ sub: 'old' })
   const alice = await join(t, one, { sub: 'alice' }, 'room')
   await lists(alice, ['alice'])
@@ -29,7 +33,9 @@ t.test('channels and presence cross Redis, and a released node beside them notic
   one.app.wsAuth.all().send('raw')
   t.equal(await bystander.next(), 'raw')
   t.hasStrict(await old.run((app) => app.wsAuth.stats().broker), { skipped: 0, gaps: 0 })
-  t.matchStrict(await watch(clientOf(t, old, { sub: 'new' }), 'room').unsubscribed.next(), { code: 'FST_WS_AUTH_CHANNELS_UNAVAILABLE' })
+  t.matchStrict(await watch(clientOf(t, old, { sub: 'new' }), 'room').unsubscribed.next(), {
+    code: 'FST_WS_AUTH_CHANNELS_UNAVAILABLE'
+  })
 })
 
 t.test('a node of 0.2 follows the presence of new nodes', { skip: redisServer.skip || releases['0.2'].skip }, async (t) => {

@@ -8,10 +8,16 @@ const invalidArgument = { code: 'FST_WS_AUTH_INVALID_ARGUMENT' }
 
 t.test('a bad option is named', async (t) => {
   const mistakes = [
-    [{ tokn: () => '' }, 'tokn'], [{ token: 'text' }, 'token'], [{ WebSocket: {} }, 'WebSocket'], [{ signal: null }, 'signal'],
-    [{ protocols: 'a b' }, 'protocols'], [{ protocols: ['a', 'a'] }, 'protocols'], [{ protocols: ['ws-auth.v1'] }, 'protocols'],
-    [{ connectTimeout: 0 }, 'connectTimeout'], [{ idleTimeout: '5s' }, 'idleTimeout'], [{ closeTimeout: 2 ** 31 }, 'closeTimeout'],
-    [{ maxQueue: -1 }, 'maxQueue'], [{ maxQueue: '5' }, 'maxQueue'], [{ maxUnread: 1.5 }, 'maxUnread'], [{ shouldReconnect: false }, 'shouldReconnect'],
+    [{ tokn: () => '' }, 'tokn'], [{ token: 'text' }, 'token'], [{ WebSocket: {} }, 'WebSocket'],
+    [{ signal: null }, 'signal'],
+    [{ protocols: 'a b' }, 'protocols'],
+    [{ protocols: ['a', 'a'] }, 'protocols'],
+    [{ protocols: ['ws-auth.v1'] }, 'protocols'],
+    [{ connectTimeout: 0 }, 'connectTimeout'],
+    [{ idleTimeout: '5s' }, 'idleTimeout'],
+    [{ closeTimeout: 2 ** 31 }, 'closeTimeout'],
+    [{ maxQueue: -1 }, 'maxQueue'], [{ maxQueue: '5' }, 'maxQueue'], [{ maxUnread: 1.5 }, 'maxUnread'],
+    [{ shouldReconnect: false }, 'shouldReconnect'],
     [{ backoff: 500 }, 'backoff'], [{ backoff: { factor: 2 } }, 'factor'], [{ backoff: { min: NaN } }, 'min'],
     [{ backoff: { min: 9, max: 8 } }, 'max'], [{ backoff: { max: Infinity } }, 'max']
   ]
@@ -50,8 +56,12 @@ t.test('a bad argument changes nothing', async (t) => {
   t.throws(() => client.on('mesage', () => {}), invalidArgument)
   t.throws(() => client.on('constructor', () => {}), invalidArgument)
   t.throws(() => client.on('message'), invalidArgument)
-  for (const args of [[1001], ['4000'], [4000.5], [5000], [1000, 7], [1000, 'é'.repeat(62)]]) t.throws(() => client.close(...args), invalidArgument)
-  for (const args of [['pong'], [/pong/], [5000], [() => true, 5000], [{ timeout: -1 }]]) await t.rejects(client.next(...args), invalidArgument)
+  for (const args of [[1001], ['4000'], [4000.5], [5000], [1000, 7], [1000, 'é'.repeat(62)]]) {
+    t.throws(() => client.close(...args), invalidArgument)
+  }
+  for (const args of [['pong'], [/pong/], [5000], [() => true, 5000], [{ timeout: -1 }]]) {
+    await t.rejects(client.next(...args), invalidArgument)
+  }
   t.matchStrict(client, { state: 'open', url })
 })
 

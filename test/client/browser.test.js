@@ -15,7 +15,8 @@ async function setUpPage () {
     for (const name in seen) client.on(name, (value) => seen[name].push(name === 'error' ? value.code : value))
     return client
   }
-  globalThis.until = (name, holds = () => true) => new Promise((resolve) => globalThis.client.on(name, (value) => holds(value) && resolve(value)))
+  globalThis.until = (name, holds = () => true) =>
+    new Promise((resolve) => globalThis.client.on(name, (value) => holds(value) && resolve(value)))
   globalThis.tokenFor = (seconds) => async () => (await fetch(`/token?${seconds}`)).text()
 }
 
@@ -77,7 +78,10 @@ t.test('in Chromium', { skip: chromium.skip }, async (t) => {
   await t.test('it tells a refused token, a forbidden user and a server that is down apart', async (t) => {
     const { app, url } = await startApp(t, {}, (app) => app.get('/admin', { websocket: true, policy: 'admin' }, echo))
     const outcome = (path, seconds) => page.evaluate(async ([url, seconds]) => {
-      const client = globalThis.start(url, { token: globalThis.tokenFor(seconds), shouldReconnect: ({ failures }) => failures < 7 })
+      const client = globalThis.start(url, {
+        token: globalThis.tokenFor(seconds),
+        shouldReconnect: ({ failures }) => failures < 7
+      })
       const final = await client.next().catch(({ code }) => code)
       const { open, close } = globalThis.seen
       return [final, open.length, close.length, close[0].code, close[0].reason]
@@ -155,7 +159,10 @@ t.test('in Chromium', { skip: chromium.skip }, async (t) => {
   })
 
   await t.test('a relative URL is taken from the page', async (t) => {
-    t.equal(await page.evaluate(() => globalThis.start('/ws?a=1', { signal: AbortSignal.abort() }).url), `${site.replace('http', 'ws')}/ws?a=1`)
+    t.equal(
+      await page.evaluate(() => globalThis.start('/ws?a=1', { signal: AbortSignal.abort() }).url),
+      `${site.replace('http', 'ws')}/ws?a=1`
+    )
   })
 
   t.strictSame(pageErrors, [])

@@ -4,7 +4,10 @@ import { build } from 'esbuild'
 /** The client as an application's bundler would put it in a page. */
 export async function bundleForBrowsers () {
   const { outputFiles, metafile } = await build({
-    stdin: { contents: "export * from 'fastify-ws-auth/client'", resolveDir: fileURLToPath(new URL('.', import.meta.url)) },
+    stdin: {
+      contents: "export * from 'fastify-ws-auth/client'",
+      resolveDir: fileURLToPath(new URL('.', import.meta.url))
+    },
     absWorkingDir: fileURLToPath(new URL('../..', import.meta.url)),
     bundle: true,
     minify: true,

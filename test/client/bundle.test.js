@@ -16,14 +16,25 @@ t.test('the browser build is at most 8 kB minified and gzipped, with nothing fro
 /** Type-checks `source` as a file in this folder, with no types but `lib` and what it imports. */
 function typeCheck (source, lib) {
   const file = fileURLToPath(new URL('usage.ts', import.meta.url))
-  const options = { strict: true, noEmit: true, types: [], lib, skipDefaultLibCheck: true, target: ts.ScriptTarget.ES2022, module: ts.ModuleKind.NodeNext }
+  const options = {
+    strict: true,
+    noEmit: true,
+    types: [],
+    lib,
+    skipDefaultLibCheck: true,
+    target: ts.ScriptTarget.ES2022,
+    module: ts.ModuleKind.NodeNext
+  }
   const host = ts.createCompilerHost(options)
   const { readFile } = host
   host.readFile = (path) => path === file ? source : readFile(path)
   const program = ts.createProgram([file], options, host)
   return {
-    problems: ts.getPreEmitDiagnostics(program).map(({ messageText }) => ts.flattenDiagnosticMessageText(messageText, '\n')),
-    packages: program.getSourceFiles().map(({ fileName }) => fileName).filter((path) => /node_modules\/(?!typescript\/)/.test(path))
+    problems: ts.getPreEmitDiagnostics(program)
+      .map(({ messageText }) => ts.flattenDiagnosticMessageText(messageText, '\n')),
+    packages: program.getSourceFiles()
+      .map(({ fileName }) => fileName)
+      .filter((path) => /node_modules\/(?!typescript\/)/.test(path))
   }
 }
 

@@ -13,7 +13,11 @@ t.test('the samples of docs/testing.md pass as they stand', async (t) => {
   const tests = Object.keys(files).filter((name) => name.endsWith('.test.js'))
   t.ok(tests.length > 0)
   for (const name of tests) {
-    const { stdout } = await promisify(execFile)(process.execPath, ['--test-reporter=tap', name], { cwd, timeout: 60_000 })
+    const { stdout } = await promisify(execFile)(
+      process.execPath,
+      ['--test-reporter=tap', name],
+      { cwd, timeout: 60_000 }
+    )
     t.matchStrict(stdout, `# pass ${files[name].match(/^test\(/gm).length}\n`, name)
   }
 })

@@ -94,7 +94,9 @@ class ScriptedSocket extends EventTarget {
 
   welcome (fields) {
     this.accept('ws-auth.v1')
-    this.receive(JSON.stringify({ type: 'welcome', marker: MARKER, expiresIn: null, heartbeat: null, protocol: '', ...fields }))
+    this.receive(JSON.stringify({
+      type: 'welcome', marker: MARKER, expiresIn: null, heartbeat: null, protocol: '', ...fields
+    }))
   }
 
   control (message) {

@@ -139,8 +139,15 @@ t.test('unknown control messages are ignored, and no control message reaches the
 
 t.test('whatever text stands in for a control message, the client ignores it or drops that link', async (t) => {
   const { client, sockets, seen, clock } = await startScripted(t, { token: countingToken() })
-  const typed = fc.record({ type: fc.constantFrom('welcome', 'heartbeat', 'expiry', 'refreshed', 'refused'), id: fc.jsonValue(), expiresIn: fc.jsonValue(), marker: fc.jsonValue(), heartbeat: fc.jsonValue() })
-  await fc.assert(fc.asyncProperty(fc.oneof(fc.string(), fc.json(), typed.map(JSON.stringify)), fc.boolean(), async (text, first) => {
+  const typed = fc.record({
+    type: fc.constantFrom('welcome', 'heartbeat', 'expiry', 'refreshed', 'refused'),
+    id: fc.jsonValue(),
+    expiresIn: fc.jsonValue(),
+    marker: fc.jsonValue(),
+    heartbeat: fc.jsonValue()
+  })
+  const anyText = fc.oneof(fc.string(), fc.json(), typed.map(JSON.stringify))
+  await fc.assert(fc.asyncProperty(anyText, fc.boolean(), async (text, first) => {
     client.reconnect()
     await clock.tickAsync(0)
     const socket = sockets.at(-1)
@@ -160,7 +167,9 @@ t.test('listeners see events in order even when one of them acts on the client',
   const { client, sockets } = await startScripted(t)
   const order = []
   client.on('statechange', (state) => state === 'open' && client.abort())
-  for (const name of ['statechange', 'open', 'close']) client.on(name, (value) => order.push(name === 'statechange' ? `(${value})` : name))
+  for (const name of ['statechange', 'open', 'close']) {
+    client.on(name, (value) => order.push(name === 'statechange' ? `(${value})` : name))
+  }
   sockets[0].accept()
   t.strictSame(order, ['(open)', 'open', 'close', '(closed)'])
 })
@@ -183,7 +192,10 @@ t.test('with no error listener, what a listener throws is an uncaught exception'
   const { url } = await startPlainServer(t)
   const entry = new URL('../../dist/lib/client/node.js', import.meta.url)
   const program = `import { connect } from '${entry}'; connect('${url}').on('open', () => { throw new Error('oops') })`
-  await t.rejects(promisify(execFile)(process.execPath, ['--input-type=module', '-e', program], { timeout: 60_000 }), { code: 1, stderr: /Error: oops/ })
+  await t.rejects(
+    promisify(execFile)(process.execPath, ['--input-type=module', '-e', program], { timeout: 60_000 }),
+    { code: 1, stderr: /Error: oops/ }
+  )
 })
 
 t.test('abort() ends a loop that is busy, even if the client starts again before its next step', async (t) => {

@@ -91,7 +91,15 @@ t.test('an attempt that gets no answer, or no welcome, times out', async (t) => 
 t.test('a token() that throws, rejects, hangs or gives nonsense is asked again', async (t) => {
   const cause = new Error('no network')
   let answerLate
-  const answers = [() => { throw cause }, () => Promise.reject(cause), () => new Promise((resolve) => { answerLate = resolve }), () => 'a secret', () => '', () => ({}), () => 'good']
+  const answers = [
+    () => { throw cause },
+    () => Promise.reject(cause),
+    () => new Promise((resolve) => { answerLate = resolve }),
+    () => 'a secret',
+    () => '',
+    () => ({}),
+    () => 'good'
+  ]
   const { seen, clock, sockets } = await startScripted(t, { token: () => answers.shift()(), backoff: { max: 10 } })
   await clock.tickAsync(16_000)
   answerLate('late')
@@ -100,7 +108,11 @@ t.test('a token() that throws, rejects, hangs or gives nonsense is asked again',
   t.strictSame(codesOf(seen.error), Array(6).fill('FST_WS_AUTH_TOKEN_UNAVAILABLE'))
   t.equal(seen.error.all[0].cause, cause)
   t.notMatch(seen.error.all[3].message, /secret/)
-  t.matchStrict(seen.error.all.slice(3), [{ message: /a character/ }, { message: /empty/ }, { message: /must give a string.*object/ }])
+  t.matchStrict(seen.error.all.slice(3), [
+    { message: /a character/ },
+    { message: /empty/ },
+    { message: /must give a string.*object/ }
+  ])
 })
 
 t.test('a pasted token is sent as the clean one is, and what a subprotocol cannot hold is escaped', async (t) => {
@@ -110,7 +122,10 @@ t.test('a pasted token is sent as the clean one is, and what a subprotocol canno
     client.reconnect()
     await clock.tickAsync(0)
   }
-  t.strictSame(sockets.map(({ protocols }) => protocols[1]), [...Array(4).fill('bearer.a.b'), 'bearer.a%2Fb+c%3Ad%3D%3D'])
+  t.strictSame(sockets.map(({ protocols }) => protocols[1]), [
+    ...Array(4).fill('bearer.a.b'),
+    'bearer.a%2Fb+c%3Ad%3D%3D'
+  ])
 })
 
 t.test('a token() that gives false stops the client, and the next user does not send its queue', async (t) => {
@@ -132,7 +147,9 @@ t.test('a token() that gives false stops the client, and the next user does not 
 })
 
 t.test('a sign-out at a refresh closes the open connection at once', async (t) => {
-  const { client, seen, clock, sockets } = await startScripted(t, { token: ({ reason }) => reason === 'connect' && 'alice' })
+  const { client, seen, clock, sockets } = await startScripted(t, {
+    token: ({ reason }) => reason === 'connect' && 'alice'
+  })
   sockets[0].welcome({ expiresIn: 600_000 })
   await t.rejects(client.refresh(), { code: 'FST_WS_AUTH_SIGNED_OUT' })
   t.strictSame([client.state, sockets[0].readyState, clock.countTimers()], ['closed', 2, 0])
@@ -204,7 +221,9 @@ t.test('a signal stops the client for good and leaves nothing behind', async (t)
 
 t.test('a token that comes after abort() opens nothing', async (t) => {
   let give
-  const { client, clock, sockets } = await startScripted(t, { token: () => new Promise((resolve) => { give = resolve }) })
+  const { client, clock, sockets } = await startScripted(t, {
+    token: () => new Promise((resolve) => { give = resolve })
+  })
   client.abort()
   give('token')
   await clock.tickAsync(60_000)

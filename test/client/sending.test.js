@@ -6,7 +6,10 @@ import { codesOf, countingToken, startClient, startPair, startPlainServer, start
 t.test('sends text as text, bytes as binary and the rest as JSON', async (t) => {
   const { client, peer, seen } = await startPair(t)
   const bytes = Uint8Array.of(1, 2, 3, 4)
-  const values = ['é😀', '', bytes.subarray(1, 3), bytes.buffer, new DataView(bytes.buffer, 3), runInNewContext('new ArrayBuffer(1)'), new Blob([bytes]), { a: 1 }, null, 0]
+  const values = [
+    'é😀', '', bytes.subarray(1, 3), bytes.buffer, new DataView(bytes.buffer, 3), runInNewContext('new ArrayBuffer(1)'),
+    new Blob([bytes]), { a: 1 }, null, 0
+  ]
   for (const value of values) client.send(value)
   t.strictSame((await peer.take(values.length)).map((data) => typeof data === 'string' ? data : [...data]),
     ['é😀', '', [2, 3], [1, 2, 3, 4], [4], [0], [1, 2, 3, 4], '{"a":1}', 'null', '0'])
@@ -14,7 +17,9 @@ t.test('sends text as text, bytes as binary and the rest as JSON', async (t) => 
 
   const circular = {}
   circular.self = circular
-  for (const value of [undefined, () => {}, 1n, circular]) t.throws(() => client.send(value), { code: 'FST_WS_AUTH_INVALID_ARGUMENT' })
+  for (const value of [undefined, () => {}, 1n, circular]) {
+    t.throws(() => client.send(value), { code: 'FST_WS_AUTH_INVALID_ARGUMENT' })
+  }
 })
 
 t.test('the queue keeps its messages as they were, in order, ahead of what listeners send', async (t) => {
@@ -137,7 +142,10 @@ for (const [method, state] of [['abort', 'closed'], ['reconnect', 'connecting']]
   })
 }
 
-for (const [when, perMessageDeflate, first] of [['on a compressed link', true, 'text'], ['behind a Blob', false, new Blob([])]]) {
+for (const [when, perMessageDeflate, first] of [
+  ['on a compressed link', true, 'text'],
+  ['behind a Blob', false, new Blob([])]
+]) {
   t.test(`a buffer may be reused as soon as send() returns, ${when}`, async (t) => {
     const { url, peers } = await startPlainServer(t, { perMessageDeflate })
     const { client, seen } = startClient(t, url)

@@ -76,7 +76,9 @@ t.test('a refresh whose token() hangs, that is refused or that gets no answer is
   await clock.tickAsync(550_000)
   socket.control({ type: 'refused', id: 2, status: 401, code: 'FST_WS_AUTH_TOKEN_INVALID' })
   await clock.tickAsync(46_000)
-  t.strictSame(codesOf(seen.error), ['FST_WS_AUTH_TOKEN_UNAVAILABLE', 'FST_WS_AUTH_REFRESH_FAILED', 'FST_WS_AUTH_TIMEOUT'])
+  t.strictSame(codesOf(seen.error), [
+    'FST_WS_AUTH_TOKEN_UNAVAILABLE', 'FST_WS_AUTH_REFRESH_FAILED', 'FST_WS_AUTH_TIMEOUT'
+  ])
   t.strictSame(socket.refreshes.map(({ token }) => token), ['t3', 't4', 't5'])
   t.strictSame(counting.reasons, ['connect', 'refresh', 'refresh', 'refused', 'refused'])
 })

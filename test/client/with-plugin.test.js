@@ -17,7 +17,12 @@ async function startUser (t, url, claims, options) {
 
 t.test('opens with the application\'s subprotocol and the token\'s life, and exchanges unwrapped messages', async (t) => {
   const { url } = await startApp(t)
-  const { client, seen } = await startUser(t, `${url}/ws`, { sub: 'alice', exp: nowInSeconds() + 30 * 86_400 }, { protocols: 'chat' })
+  const { client, seen } = await startUser(
+    t,
+    `${url}/ws`,
+    { sub: 'alice', exp: nowInSeconds() + 30 * 86_400 },
+    { protocols: 'chat' }
+  )
   const [{ protocol, expiresIn }] = seen.open.all
   t.equal(protocol, 'chat')
   t.equal(Math.round(expiresIn / 86_400_000), 30)
@@ -63,7 +68,10 @@ t.test('a refused refresh leaves the connection up, and another user\'s token st
   const { url } = await startApp(t)
   const user = await startUser(t, `${url}/ws`, { sub: 'alice' })
   user.claims = { sub: 'alice', exp: nowInSeconds() - 60 }
-  await t.rejects(user.client.refresh(), { code: 'FST_WS_AUTH_REFRESH_FAILED', cause: { status: 401, code: 'FST_WS_AUTH_TOKEN_EXPIRED' } })
+  await t.rejects(user.client.refresh(), {
+    code: 'FST_WS_AUTH_REFRESH_FAILED',
+    cause: { status: 401, code: 'FST_WS_AUTH_TOKEN_EXPIRED' }
+  })
   t.equal(user.client.state, 'open')
 
   user.claims = { sub: 'bob' }
@@ -74,7 +82,9 @@ t.test('a refused refresh leaves the connection up, and another user\'s token st
 t.test('after its token has expired, it asks for a new one before it reconnects', async (t) => {
   const { app, url } = await startApp(t)
   let cached
-  const token = ({ reason }) => reason === 'refused' ? sign({ sub: 'alice', jti: 'new' }) : (cached ??= sign({ sub: 'alice', exp: Date.now() / 1000 + 2 }))
+  const token = ({ reason }) => reason === 'refused'
+    ? sign({ sub: 'alice', jti: 'new' })
+    : (cached ??= sign({ sub: 'alice', exp: Date.now() / 1000 + 2 }))
   const { seen } = startClient(t, `${url}/ws`, { token })
   await seen.open.next()
   t.matchStrict(await seen.open.next(), { reason: 'unauthorized' })
@@ -87,7 +97,10 @@ t.test('tokens that keep being refused end in a final error, and the queue is ke
   let key = 'another secret'
   const { client, seen } = startClient(t, `${url}/ws`, { token: () => sign({ sub: 'alice' }, { key }) })
   client.send('waiting')
-  await t.rejects(client.next(), { code: 'FST_WS_AUTH_REFUSED', cause: { code: 4401, reason: 'FST_WS_AUTH_TOKEN_INVALID' } })
+  await t.rejects(client.next(), {
+    code: 'FST_WS_AUTH_REFUSED',
+    cause: { code: 4401, reason: 'FST_WS_AUTH_TOKEN_INVALID' }
+  })
   t.strictSame(codesOf(seen.close), Array(5).fill(4401))
   t.strictSame([seen.open.all, seen.sent.all], [[], []])
 
@@ -100,7 +113,9 @@ t.test('a forbidden user stops at the first try', async (t) => {
   const { url } = await startApp(t, {}, adminRoute)
   const { client, seen } = startClient(t, `${url}/admin`, { token: () => sign({ sub: 'alice' }) })
   await t.rejects(client.next(), { code: 'FST_WS_AUTH_FORBIDDEN' })
-  t.strictSame(seen.close.all, [{ code: 4403, reason: 'FST_WS_AUTH_FORBIDDEN', byClient: false, duration: 0, willReconnect: false }])
+  t.strictSame(seen.close.all, [
+    { code: 4403, reason: 'FST_WS_AUTH_FORBIDDEN', byClient: false, duration: 0, willReconnect: false }
+  ])
 })
 
 for (const [limit, code] of [['maxConnectionsPerUser', 4429], ['maxConnections', 1013]]) {
@@ -135,7 +150,10 @@ t.test('a token() that gives null signs in by cookie', async (t) => {
   app.get('/ws', { websocket: true }, (socket, request) => socket.send(request.identity.user))
   const { url } = await listen(app)
   const headers = { cookie: `session=${sign({ sub: 'alice' })}` }
-  const { client } = startClient(t, `${url}/ws`, { token: () => null, WebSocket: (address, protocols) => new WebSocket(address, protocols, { headers }) })
+  const { client } = startClient(t, `${url}/ws`, {
+    token: () => null,
+    WebSocket: (address, protocols) => new WebSocket(address, protocols, { headers })
+  })
   t.equal(await client.next(), 'alice')
   await t.rejects(client.refresh(), { code: 'FST_WS_AUTH_REFRESH_FAILED' })
 })
@@ -153,7 +171,10 @@ t.test('on a route with no policy the link is a plain one', async (t) => {
 t.test('on a route with no policy, an attempt with neither a token nor a subprotocol fails and says why', async (t) => {
   const { url } = await startApp(t, {}, (app) => app.get('/public', { websocket: true, policy: false }, echo))
   const { seen } = startClient(t, `${url}/public`, { token: () => null })
-  t.matchStrict(await seen.error.next(), { code: 'FST_WS_AUTH_CONNECTION_FAILED', cause: { message: /no subprotocol/ } })
+  t.matchStrict(await seen.error.next(), {
+    code: 'FST_WS_AUTH_CONNECTION_FAILED',
+    cause: { message: /no subprotocol/ }
+  })
 })
 
 t.test('a file sent in chunks to a handler that is slow to listen, then closed at once, arrives whole', async (t) => {

@@ -1,4 +1,7 @@
-/** Runs in a browser. Has `/session` echo large and small texts in turn, and gives the extension and whether each came back whole. */
+/**
+ * Runs in a browser.
+ * Has `/session` echo large and small texts in turn, and gives the extension and whether each came back whole.
+ */
 export async function echoCompressed (socket) {
   const large = JSON.stringify(Array.from({ length: 300 }, (_, n) => ({ n, name: 'é' })))
   const whole = []

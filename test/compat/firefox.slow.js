@@ -18,9 +18,12 @@ t.setTimeout(120_000)
 
 const switchedOff = [
   'app.normandy.enabled', 'app.update.auto', 'browser.newtabpage.enabled', 'browser.region.update.enabled',
-  'browser.safebrowsing.downloads.enabled', 'browser.safebrowsing.malware.enabled', 'browser.safebrowsing.phishing.enabled',
+  'browser.safebrowsing.downloads.enabled',
+  'browser.safebrowsing.malware.enabled',
+  'browser.safebrowsing.phishing.enabled',
   'browser.search.update', 'datareporting.healthreport.uploadEnabled', 'datareporting.policy.dataSubmissionEnabled',
-  'dom.push.connection.enabled', 'extensions.getAddons.cache.enabled', 'extensions.systemAddon.update.enabled', 'extensions.update.enabled',
+  'dom.push.connection.enabled', 'extensions.getAddons.cache.enabled', 'extensions.systemAddon.update.enabled',
+  'extensions.update.enabled',
   'media.gmp-manager.updateEnabled', 'network.captive-portal-service.enabled', 'network.connectivity-service.enabled',
   'network.dns.native_https_query', 'network.proxy.allow_bypass', 'network.proxy.failover_direct'
 ]
@@ -59,10 +62,16 @@ async function runFirefox (t, url) {
 }
 
 t.test('Firefox connects by subprotocol, query and cookie, reads compressed sends, and runs the client', { skip: firefox.skip, timeout: 110_000 }, async (t) => {
-  const { outputFiles: [script] } = await build({ entryPoints: [join(import.meta.dirname, 'firefox-page.js')], bundle: true, format: 'esm', write: false })
-  const { app, origin } = await startApp(t, { tokenFrom: { cookie: 'session' }, websocket: { options: { perMessageDeflate: true } } }, (app) => {
+  const { outputFiles: [script] } = await build({
+    entryPoints: [join(import.meta.dirname, 'firefox-page.js')], bundle: true, format: 'esm', write: false
+  })
+  const { app, origin } = await startApp(t, {
+    tokenFrom: { cookie: 'session' },
+    websocket: { options: { perMessageDeflate: true } }
+  }, (app) => {
     addSessionRoute(app)
-    app.get('/', (request, reply) => reply.type('text/html').send('<!doctype html><meta charset="utf-8"><script type="module" src="/page.js"></script>'))
+    app.get('/', (request, reply) => reply.type('text/html')
+      .send('<!doctype html><meta charset="utf-8"><script type="module" src="/page.js"></script>'))
     app.get('/page.js', (request, reply) => reply.type('text/javascript').send(script.text))
     app.get('/token', async (request) => sign({ sub: 'alice', jti: request.id }))
     app.post('/report', async (request) => app.server.emit('report', JSON.parse(request.body)))
@@ -71,7 +80,13 @@ t.test('Firefox connects by subprotocol, query and cookie, reads compressed send
   const [report] = await Promise.race([once(app.server, 'report'), runFirefox(t, origin)])
 
   t.strictSame(report, {
-    subprotocol: ['chat', 'é'], query: ['', 'query'], anonymous: 1006, compressed: ALL_WHOLE, cookie: ['', 'cookie'], bytes: [0, 255], revoked: 4401
+    subprotocol: ['chat', 'é'],
+    query: ['', 'query'],
+    anonymous: 1006,
+    compressed: ALL_WHOLE,
+    cookie: ['', 'cookie'],
+    bytes: [0, 255],
+    revoked: 4401
   })
   t.equal(app.wsAuth.stats().refreshed, 1)
 })

@@ -36,7 +36,9 @@ export async function startNginx (t, nodes) {
       ${siteOn([nodes[0].port, nodes.at(-1).port, port])}
     }`)
 
-  const child = spawn(nginx.path, ['-p', folder, '-c', 'nginx.conf', '-e', 'stderr'], { stdio: ['ignore', 'ignore', 'pipe'] })
+  const child = spawn(nginx.path, ['-p', folder, '-c', 'nginx.conf', '-e', 'stderr'], {
+    stdio: ['ignore', 'ignore', 'pipe']
+  })
   const killAtExit = () => child.kill('SIGKILL')
   process.on('exit', killAtExit)
   t.teardown(async () => {

@@ -17,7 +17,10 @@ async function startProxy (t, nodes) {
   return { ...proxy, through, statusOf: async (path, options) => (await through(path, options)).status }
 }
 
-const startNode = (t, options, serverOptions) => startApp(t, { tokenFrom: { cookie: 'session' }, ...options }, (app) => {
+const startNode = (t, options, serverOptions) => startApp(t, {
+  tokenFrom: { cookie: 'session' },
+  ...options
+}, (app) => {
   app.get('/office', { websocket: true, policy: { ip: ['127.0.0.2'] } }, echo)
 }, serverOptions)
 
@@ -29,7 +32,11 @@ async function startBehindNginx (t, serverOptions) {
 t.test('every carrier, sends, refusals and close codes pass through the proxy', { skip }, async (t) => {
   const { app, through } = await startBehindNginx(t, { trustProxy: '127.0.0.1' })
   t.matchStrict(await through('/ws'), { status: 401, headers: { server: /nginx/, 'www-authenticate': /^Bearer/ } })
-  const upgrades = [await through('/ws', { token }), await through('/ws', { protocols: ['chat', token] }), await through(`/ws?access_token=${token}`)]
+  const upgrades = [
+    await through('/ws', { token }),
+    await through('/ws', { protocols: ['chat', token] }),
+    await through(`/ws?access_token=${token}`)
+  ]
 
   app.wsAuth.to({ user: 'alice' }).send('goodbye')
   await app.wsAuth.revoke({ user: 'alice' })
@@ -40,7 +47,10 @@ t.test('with trustProxy an ip policy judges the caller, whatever address it clai
   const { statusOf } = await startBehindNginx(t, { trustProxy: '127.0.0.1' })
   t.equal(await statusOf('/office', { token, localAddress: '127.0.0.2' }), 101)
   t.equal(await statusOf('/office', { token, localAddress: '127.0.0.3' }), 403)
-  t.equal(await statusOf('/office', { token, localAddress: '127.0.0.3', headers: { 'x-forwarded-for': '127.0.0.2' } }), 403)
+  t.equal(
+    await statusOf('/office', { token, localAddress: '127.0.0.3', headers: { 'x-forwarded-for': '127.0.0.2' } }),
+    403
+  )
 })
 
 t.test('without trustProxy an ip policy sees only the proxy', { skip: skipAddresses }, async (t) => {

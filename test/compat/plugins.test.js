@@ -35,7 +35,10 @@ testBeside('cors answers preflights and marks refusals, but lets no cookie in', 
   plugin: cors, options: { origin, credentials: true }, jwt: { cookie: { cookieName: 'session' } }
 }, async (t, { app, open, upgrade }) => {
   const allowed = { 'access-control-allow-origin': origin }
-  t.hasStrict(await app.inject({ method: 'OPTIONS', url: '/me', headers: { origin, 'access-control-request-method': 'GET' } }), { statusCode: 204, headers: allowed })
+  t.hasStrict(
+    await app.inject({ method: 'OPTIONS', url: '/me', headers: { origin, 'access-control-request-method': 'GET' } }),
+    { statusCode: 204, headers: allowed }
+  )
   t.hasStrict(await app.inject({ url: '/me', headers: { origin } }), { statusCode: 401, headers: allowed })
   t.equal(await (await open('/ws', { token, origin })).next(), 'alice')
   t.equal((await upgrade('/ws', { origin, headers: { cookie: `session=${token}` } })).status, 403)
@@ -53,8 +56,13 @@ testBeside('a cookie that @fastify/cookie signed opens a connection, and an unsi
   t.equal((await upgrade('/ws', { origin, headers: { cookie: `session=${token}` } })).status, 401)
 })
 
-testBeside('helmet adds its headers to a refusal and leaves the upgrade alone', { plugin: helmet }, async (t, { open, upgrade }) => {
-  t.matchStrict(await upgrade('/ws'), { status: 401, headers: { 'x-content-type-options': 'nosniff', 'www-authenticate': /^Bearer/ } })
+testBeside('helmet adds its headers to a refusal and leaves the upgrade alone', { plugin: helmet }, async (
+  t, { open, upgrade }
+) => {
+  t.matchStrict(await upgrade('/ws'), {
+    status: 401,
+    headers: { 'x-content-type-options': 'nosniff', 'www-authenticate': /^Bearer/ }
+  })
   t.equal(await (await open('/ws', { token })).next(), 'alice')
 })
 
@@ -69,7 +77,13 @@ testBeside('rate-limit counts refused upgrades too, and spares open connections'
 })
 
 testBeside('rate-limit counts by user from a preHandler hook', {
-  plugin: rateLimit, options: { max: 1, timeWindow: 600_000, hook: 'preHandler', keyGenerator: (request) => request.identity?.user ?? request.ip }
+  plugin: rateLimit,
+  options: {
+    max: 1,
+    timeWindow: 600_000,
+    hook: 'preHandler',
+    keyGenerator: (request) => request.identity?.user ?? request.ip
+  }
 }, async (t, { app, upgrade }) => {
   const statuses = []
   for (const sub of ['alice', 'alice', 'bob']) statuses.push((await upgrade('/ws', { token: sign({ sub }) })).status)
@@ -77,7 +91,10 @@ testBeside('rate-limit counts by user from a preHandler hook', {
   t.equal(await app.wsAuth.all().count(), 2)
 })
 
-testBeside('swagger lists guarded HTTP routes and no sockets', { plugin: swagger, options: { openapi: {} } }, async (t, { app, open }) => {
+testBeside('swagger lists guarded HTTP routes and no sockets', {
+  plugin: swagger,
+  options: { openapi: {} }
+}, async (t, { app, open }) => {
   t.strictSame(Object.keys(app.swagger().paths), ['/me'])
   t.equal((await app.inject('/me')).statusCode, 401)
   t.equal((await app.inject({ url: '/me', headers: bearer({ sub: 'alice' }) })).body, 'alice')

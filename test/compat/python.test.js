@@ -12,13 +12,22 @@ const skip = python === undefined && 'needs Python\'s websockets (Debian: apt-ge
 for (const perMessageDeflate of [false, true]) {
   t.test(`Python's websockets connects, echoes and sees a revocation, with compression ${perMessageDeflate ? 'on' : 'off'}`, { skip }, async (t) => {
     const { url } = await startApp(t, { websocket: { options: { perMessageDeflate } } }, addSessionRoute)
-    const { stdout } = await promisify(execFile)(python, [join(import.meta.dirname, 'client.py'), `${url}/session`, sign({ sub: 'alice' })], { timeout: 25_000 })
+    const { stdout } = await promisify(execFile)(
+      python,
+      [join(import.meta.dirname, 'client.py'), `${url}/session`, sign({ sub: 'alice' })],
+      { timeout: 25_000 }
+    )
     const { refusal, windows, ...seen } = JSON.parse(stdout)
 
     t.match(refusal, /HTTP 401/)
     t.strictSame(windows, Array(6).fill(true))
     t.strictSame(seen, {
-      extensions: perMessageDeflate ? ['permessage-deflate'] : [], text: 'fragmented é', binary: true, subprotocol: 'chat', last: 'sign out', code: 4401
+      extensions: perMessageDeflate ? ['permessage-deflate'] : [],
+      text: 'fragmented é',
+      binary: true,
+      subprotocol: 'chat',
+      last: 'sign out',
+      code: 4401
     })
   })
 }

@@ -8,7 +8,10 @@ const token = sign({ sub: 'alice' })
 
 async function startSecureApp (t, { http2 = false } = {}) {
   const { key, cert } = createCertificate(t.testdir())
-  const { app, port } = await startApp(t, { tokenFrom: { cookie: 'session' } }, undefined, { http2, https: { key, cert, allowHTTP1: true } })
+  const { app, port } = await startApp(t, { tokenFrom: { cookie: 'session' } }, undefined, {
+    http2,
+    https: { key, cert, allowHTTP1: true }
+  })
   return { app, port, upgrade: (options) => upgrade(`wss://127.0.0.1:${port}/ws`, { ca: cert, ...options }) }
 }
 

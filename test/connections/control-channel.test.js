@@ -19,11 +19,19 @@ async function speak ({ open }, claims, path = '/ws', protocols = []) {
 }
 
 t.test('the welcome comes first, and gives the lifetime, the heartbeat and the app\'s subprotocol', async (t) => {
-  const server = await startApp(t, {}, (app) => app.get('/hello', { websocket: true }, (socket) => socket.send(socket.protocol)))
+  const server = await startApp(t, {}, (app) =>
+    app.get('/hello', { websocket: true }, (socket) => socket.send(socket.protocol))
+  )
   const clock = fakeClock(t)
   const peer = await speak(server, { sub: 'a', exp: nowInSeconds() + 60 }, '/hello', ['chat'])
   t.equal(peer.socket.protocol, 'ws-auth.v1')
-  t.matchStrict(peer.welcome, { type: 'welcome', marker: /^[\w-]{22}$/, expiresIn: 60_000, heartbeat: { interval: 25_000, timeout: 20_000 }, protocol: 'chat' })
+  t.matchStrict(peer.welcome, {
+    type: 'welcome',
+    marker: /^[\w-]{22}$/,
+    expiresIn: 60_000,
+    heartbeat: { interval: 25_000, timeout: 20_000 },
+    protocol: 'chat'
+  })
   t.equal(await peer.next(), 'chat')
   clock.tick(25_000)
   t.strictSame(await peer.nextControl(), { type: 'heartbeat' })
@@ -45,7 +53,12 @@ t.test('one user\'s text cannot pass for another\'s control message, in either d
   const server = await startApp(t)
   const [one, other] = [await speak(server, { sub: 'a' }), await speak(server, { sub: 'a' })]
   t.not(one.welcome.marker, other.welcome.marker)
-  const messages = [`${other.welcome.marker}{"type":"refresh"}`, JSON.stringify(one.welcome), '', Buffer.from(`${one.welcome.marker}{}`)]
+  const messages = [
+    `${other.welcome.marker}{"type":"refresh"}`,
+    JSON.stringify(one.welcome),
+    '',
+    Buffer.from(`${one.welcome.marker}{}`)
+  ]
   for (const message of messages) one.send(message)
   t.strictSame(await one.take(messages.length), messages)
 })
@@ -53,7 +66,9 @@ t.test('one user\'s text cannot pass for another\'s control message, in either d
 t.test('a malformed control message closes that connection only', async (t) => {
   const server = await startApp(t)
   const bystander = await speak(server, { sub: 'b' })
-  for (const json of ['', '{', 'null', '{"type":"resume"}', '{"type":"refresh","id":"1","token":"x"}', '['.repeat(100_000)]) {
+  for (const json of [
+    '', '{', 'null', '{"type":"resume"}', '{"type":"refresh","id":"1","token":"x"}', '['.repeat(100_000)
+  ]) {
     const peer = await speak(server, { sub: 'a' })
     peer.send(peer.welcome.marker + json)
     t.equal((await peer.closed).code, 1008)
@@ -99,7 +114,12 @@ t.test('a refusal is a close code, and runs no later hook or handler', async (t)
     app.get('/admin', { websocket: true, policy: 'admin' }, () => { ran.push('handler') })
   })
   await server.connect({ sub: 'busy' })
-  for (const [token, code] of [['junk', 4401], [sign({ sub: 'a' }), 4403], [sign({ sub: 'busy', role: 'admin' }), 4429], [sign({ sub: 'down' }), 1013]]) {
+  for (const [token, code] of [
+    ['junk', 4401],
+    [sign({ sub: 'a' }), 4403],
+    [sign({ sub: 'busy', role: 'admin' }), 4429],
+    [sign({ sub: 'down' }), 1013]
+  ]) {
     const peer = await server.open('/admin', { protocols: ['ws-auth.v1', `bearer.${token}`] })
     t.matchStrict(await peer.closed, { code, reason: /^FST_WS_AUTH_/ })
     t.strictSame(await peer.drain(), [])
@@ -123,6 +143,9 @@ t.test('the parser gives a well-formed request or nothing, and never throws', as
     return JSON.stringify(parseRefreshRequest(json)) === JSON.stringify(isValid ? { type, id, token } : undefined) &&
       parseRefreshRequest(json.slice(0, cut % json.length)) === undefined
   }), { seed: 20261218, numRuns: 1000 })
-  fc.assert(fc.property(fc.oneof(fc.json(), fc.string({ unit: 'binary' })), (text) => parseRefreshRequest(text) === undefined), { seed: 20261218 })
+  fc.assert(
+    fc.property(fc.oneof(fc.json(), fc.string({ unit: 'binary' })), (text) => parseRefreshRequest(text) === undefined),
+    { seed: 20261218 }
+  )
   t.ok(accepted > 20)
 })

@@ -73,7 +73,10 @@ t.test('a peer that ignores a close is out of its groups at once, unheard, and d
 
 t.test('the queue expires each item at its own moment, with one timer', async (t) => {
   const clock = fakeClock(t)
-  const plans = fc.array(fc.record({ lifetime: fc.integer({ min: 1, max: 200_000 }), deleted: fc.boolean() }), { maxLength: 60 })
+  const plans = fc.array(
+    fc.record({ lifetime: fc.integer({ min: 1, max: 200_000 }), deleted: fc.boolean() }),
+    { maxLength: 60 }
+  )
   fc.assert(fc.property(plans, (plans) => {
     const queue = new ExpiryQueue()
     const items = plans.map(({ lifetime, deleted }) => ({

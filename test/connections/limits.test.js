@@ -8,7 +8,9 @@ const MiB = 1024 * 1024
 
 /** `/own` overrides the plugin's limits. */
 function startWithOverride (t, limits, ownLimits, options) {
-  return startApp(t, { limits, ...options }, (app) => app.get('/own', { websocket: true, config: { wsAuth: { limits: ownLimits } } }, echo))
+  return startApp(t, { limits, ...options }, (app) =>
+    app.get('/own', { websocket: true, config: { wsAuth: { limits: ownLimits } } }, echo)
+  )
 }
 
 async function expectLargest (t, peer, size) {
@@ -20,7 +22,9 @@ async function expectLargest (t, peer, size) {
 
 t.test('maxPayload holds at its edge, with a route\'s override, and when a message inflates', async (t) => {
   for (const perMessageDeflate of [false, true]) {
-    const { connect } = await startWithOverride(t, {}, { maxPayload: 2 * MiB }, { websocket: { options: { perMessageDeflate } } })
+    const { connect } = await startWithOverride(t, {}, { maxPayload: 2 * MiB }, {
+      websocket: { options: { perMessageDeflate } }
+    })
     await expectLargest(t, await connect({ sub: 'a' }), MiB)
     await expectLargest(t, await connect({ sub: 'a' }, '/own'), 2 * MiB)
   }
@@ -115,7 +119,9 @@ t.test('maxConnectionsPerUser gives 429, also to upgrades that race, and counts 
 t.test('maxConnections gives 503, and a route\'s own counts that route', async (t) => {
   const { upgrade } = await startWithOverride(t, { maxConnections: 2 }, { maxConnections: 1 })
   const results = []
-  for (const path of ['/ws', '/ws', '/own', '/own', '/ws']) results.push(await upgrade(path, { token: sign({ sub: results.length }) }))
+  for (const path of ['/ws', '/ws', '/own', '/own', '/ws']) {
+    results.push(await upgrade(path, { token: sign({ sub: results.length }) }))
+  }
   t.strictSame(results.map(({ status }) => status), [101, 101, 101, 503, 503])
   t.matchStrict(results.at(-1), { body: /maxConnections/, headers: { 'retry-after': '5' } })
 })
@@ -123,7 +129,12 @@ t.test('maxConnections gives 503, and a route\'s own counts that route', async (
 t.test('a route overrides maxRooms and handshakeTimeout', async (t) => {
   const hold = gate()
   const transformClaims = async (payload) => payload.hangs ? hold.wait() : payload
-  const { connect, upgrade } = await startWithOverride(t, {}, { maxRooms: 1, handshakeTimeout: 500 }, { transformClaims })
+  const { connect, upgrade } = await startWithOverride(
+    t,
+    {},
+    { maxRooms: 1, handshakeTimeout: 500 },
+    { transformClaims }
+  )
   const clock = fakeClock(t)
   const { connection } = await connect({ sub: 'a' }, '/own')
   await connection.join('one')

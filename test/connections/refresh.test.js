@@ -29,7 +29,9 @@ t.test('a bad token rejects and changes nothing', async (t) => {
   await wsAuth.revoke({ jti: 'stolen' })
   const claims = { sub: 'alice', team: 'b' }
   const tokens = [
-    ['TOKEN_INVALID', undefined], ['TOKEN_INVALID', sign(claims, { key: 'another' })], ['TOKEN_EXPIRED', sign({ ...claims, exp: 1 })],
+    ['TOKEN_INVALID', undefined],
+    ['TOKEN_INVALID', sign(claims, { key: 'another' })],
+    ['TOKEN_EXPIRED', sign({ ...claims, exp: 1 })],
     ['TOKEN_REVOKED', sign({ ...claims, jti: 'stolen' })], ['CLAIM_MISSING', sign({ sub: 'alice' })]
   ]
   for (const [code, token] of tokens) await t.rejects(peer.connection.refresh(token), { code: `FST_WS_AUTH_${code}` })
@@ -98,7 +100,11 @@ t.test('a refresh that outlasts handshakeTimeout rejects, and does not apply lat
 t.test('reauthorize regroups, closes who lost the policy, and closes who cannot be confirmed', async (t) => {
   const { wsAuth, connect, directory } = await startWithDirectory(t)
   Object.assign(directory, { alice: ['member'], bob: ['admin'], carol: ['admin'] })
-  const [alice, bob, carol] = [await connect({ sub: 'alice' }), await connect({ sub: 'bob' }, '/admin'), await connect({ sub: 'carol' })]
+  const [alice, bob, carol] = [
+    await connect({ sub: 'alice' }),
+    await connect({ sub: 'bob' }, '/admin'),
+    await connect({ sub: 'carol' })
+  ]
   Object.assign(directory, { alice: ['admin'], bob: undefined, carol: new Error('the database is down') })
   await wsAuth.all().reauthorize()
   wsAuth.to({ role: 'admin' }).send('for admins')

@@ -62,7 +62,9 @@ t.test('a verdict on an identity that was replaced meanwhile does not count', as
 t.test('a room joined during a refresh is judged by the new identity too', async (t) => {
   const { connection, isIn, demote } = await connectAdmin(t)
   const hold = gate()
-  await connection.join('slow', { policy: async ({ identity }) => identity.roles.length > 0 || (await hold.wait(), true) })
+  await connection.join('slow', {
+    policy: async ({ identity }) => identity.roles.length > 0 || (await hold.wait(), true)
+  })
   const demoted = demote()
   await hold.reached
   await connection.join('ops', { policy: 'admin' })
@@ -97,13 +99,17 @@ t.test('join refuses past maxRooms, and a name that is no name', async (t) => {
   connection.join('c')
   t.notOk(isIn('c'))
   connection.leave('a')
-  for (const room of [undefined, '', {}, 'x'.repeat(1025)]) await t.rejects(connection.join(room), { code: 'FST_WS_AUTH_INVALID_ARGUMENT' })
+  for (const room of [undefined, '', {}, 'x'.repeat(1025)]) {
+    await t.rejects(connection.join(room), { code: 'FST_WS_AUTH_INVALID_ARGUMENT' })
+  }
   await connection.join('c')
   t.ok(isIn('c'))
 })
 
 t.test('a selection\'s join refuses a policy, which it would not enforce', async (t) => {
   const { app, isIn } = await connectAdmin(t)
-  await t.rejects(app.wsAuth.all().join('ops', { policy: () => false }), { code: 'FST_WS_AUTH_INVALID_ARGUMENT', message: /local\(\)/ })
+  await t.rejects(app.wsAuth.all().join('ops', { policy: () => false }), {
+    code: 'FST_WS_AUTH_INVALID_ARGUMENT', message: /local\(\)/
+  })
   t.notOk(isIn('ops'))
 })

@@ -20,7 +20,9 @@ function record (value) {
 
 async function startWithRoles (t) {
   const roles = record([])
-  const { app, connect } = await startApp(t, { transformClaims: async (payload) => ({ ...payload, roles: await roles.read() }) })
+  const { app, connect } = await startApp(t, {
+    transformClaims: async (payload) => ({ ...payload, roles: await roles.read() })
+  })
   const { connection } = await connect({ sub: 'alice' })
   return { wsAuth: app.wsAuth, connection, roles }
 }
@@ -51,7 +53,9 @@ for (const [name, renew] of Object.entries(renewals)) {
     const renewed = renew({ wsAuth, connection })
     await hold.reached
     const { reads } = roles
-    for (const target of [{}, { user: 'bob' }, { role: 'auditor' }, { role: 'admin', room: 'ops' }]) await wsAuth.to(target).reauthorize()
+    for (const target of [{}, { user: 'bob' }, { role: 'auditor' }, { role: 'admin', room: 'ops' }]) {
+      await wsAuth.to(target).reauthorize()
+    }
     await wsAuth.to({ role: 'admin' }).except({ user: 'alice' }).reauthorize()
     hold.release()
     await renewed
@@ -94,7 +98,11 @@ for (const [source, policy] of Object.entries(adminChecks)) {
 for (const source of ['request.user', 'authorize(request)']) {
   t.test(`at a refresh, a route's policy that goes by ${source} finds the new identity there`, async (t) => {
     const { connect } = await startApp(t, {}, (app) => {
-      app.get('/ops', { websocket: true, onRequest: (request) => request.jwtVerify(), policy: adminChecks[source] }, () => {})
+      app.get(
+        '/ops',
+        { websocket: true, onRequest: (request) => request.jwtVerify(), policy: adminChecks[source] },
+        () => {}
+      )
     })
     const { connection, closed } = await connect({ sub: 'alice', role: 'admin' }, '/ops')
     await connection.refresh(sign({ sub: 'alice', role: 'admin' }))
@@ -106,7 +114,9 @@ for (const source of ['request.user', 'authorize(request)']) {
 t.test('at a refresh, what a policy leaves on the request reaches the handler', async (t) => {
   const policy = ({ identity, request }) => (request.plan = identity.claims.plan) !== undefined
   const { connect } = await startApp(t, {}, (app) => {
-    app.get('/plan', { websocket: true, policy }, (socket, request) => socket.on('message', () => socket.send(request.plan)))
+    app.get('/plan', { websocket: true, policy }, (socket, request) =>
+      socket.on('message', () => socket.send(request.plan))
+    )
   })
   const peer = await connect({ sub: 'alice', plan: 'pro' }, '/plan')
   await peer.connection.refresh(sign({ sub: 'alice', plan: 'free' }))
@@ -117,7 +127,10 @@ t.test('at a refresh, what a policy leaves on the request reaches the handler', 
 t.test('a client that keeps joining rooms cannot hold up a reauthorize, and keeps only the rooms that it may', async (t) => {
   let roles = ['admin']
   let beforeVerdict = async () => {}
-  const { app, connect } = await startApp(t, { transformClaims: (payload) => ({ ...payload, roles }), limits: { handshakeTimeout: 2000 } }, (app) => {
+  const { app, connect } = await startApp(t, {
+    transformClaims: (payload) => ({ ...payload, roles }),
+    limits: { handshakeTimeout: 2000 }
+  }, (app) => {
     app.get('/rooms', { websocket: true }, (socket, { wsConnection }) => socket.on('message', async (id) => {
       await wsConnection.join(`ops:${id}`, { policy: 'admin' }).catch(() => {})
       await wsConnection.join(`open:${id}`, { policy })

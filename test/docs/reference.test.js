@@ -25,7 +25,8 @@ async function knownOptions (options) {
 }
 
 t.test('the reference has every import', async (t) => {
-  for (const subpath of Object.keys(JSON.parse(read('package.json')).exports).filter((name) => name !== './package.json')) {
+  for (const subpath of Object.keys(JSON.parse(read('package.json')).exports)
+    .filter((name) => name !== './package.json')) {
     const specifier = subpath.replace('.', 'fastify-ws-auth')
     const row = reference.split('\n').find((line) => line.startsWith(`| \`${specifier}\``))
     lists(t, row, Object.keys(await import(specifier)).filter((name) => name !== 'default'), `exports of ${specifier}`)
@@ -46,7 +47,9 @@ t.test('the reference has every member of app.wsAuth', async (t) => {
 })
 
 t.test('the reference has every code in the source', async (t) => {
-  const sources = ['lib', 'types'].flatMap((folder) => readdirSync(join(root, folder), { recursive: true }).filter((name) => name.endsWith('.ts')).map((name) => read(folder, name)))
+  const sources = ['lib', 'types'].flatMap((folder) => readdirSync(join(root, folder), { recursive: true })
+    .filter((name) => name.endsWith('.ts'))
+    .map((name) => read(folder, name)))
   lists(t, reference, [...new Set(sources.join().match(/(?<=FST_WS_AUTH_)[A-Z_]*[A-Z]\b/g))], 'codes')
   lists(t, read('docs/lifecycle.md'), Object.keys(CloseCode), 'close codes')
 })

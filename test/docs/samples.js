@@ -43,7 +43,9 @@ function blocksOf (page, text) {
 /** Why a block would escape the compiler, if it would. */
 function escapeOf (block, blocks) {
   const { language, source, path } = block
-  if (NOT_CODE.includes(language)) return LOOKS_LIKE_CODE.test(source) && `this looks like code, but is marked "${language}"`
+  if (NOT_CODE.includes(language)) {
+    return LOOKS_LIKE_CODE.test(source) && `this looks like code, but is marked "${language}"`
+  }
   if (!CODE.includes(language)) return `"${language}" is not a known language`
   if (blocks.find((other) => other.path === path) !== block) return 'an earlier sample has the same file name'
   return SILENCER.test(source) && 'a comment silences the compiler'
@@ -67,11 +69,12 @@ function compile (blocks, standIns, options) {
   const program = ts.createProgram(files, options, host)
   const diagnostics = files.map((path) => program.getSourceFile(path))
     .flatMap((file) => [...program.getSyntacticDiagnostics(file), ...program.getSemanticDiagnostics(file)])
-  return [...program.getOptionsDiagnostics(), ...program.getGlobalDiagnostics(), ...diagnostics].map(({ file, start, messageText }) => {
-    const { page = file?.fileName, line = 0 } = byPath.get(file?.fileName) ?? {}
-    const offset = file?.getLineAndCharacterOfPosition(start).line ?? 0
-    return `${page}:${line + offset + 1}: ${ts.flattenDiagnosticMessageText(messageText, '\n')}`
-  })
+  return [...program.getOptionsDiagnostics(), ...program.getGlobalDiagnostics(), ...diagnostics]
+    .map(({ file, start, messageText }) => {
+      const { page = file?.fileName, line = 0 } = byPath.get(file?.fileName) ?? {}
+      const offset = file?.getLineAndCharacterOfPosition(start).line ?? 0
+      return `${page}:${line + offset + 1}: ${ts.flattenDiagnosticMessageText(messageText, '\n')}`
+    })
 }
 
 /** Takes the text of each page by its name. Gives the number of samples, and each problem as `page:line: message`. */
@@ -87,7 +90,10 @@ export function checkSamples (pages) {
   const typeScript = samples.filter(({ language }) => language.startsWith('ts'))
   // An augmentation holds for a whole program, so a sample that has one is compiled alone.
   const augments = ({ source }) => source.includes('declare module')
-  const typedPrograms = [typeScript.filter((block) => !augments(block)), ...typeScript.filter(augments).map((block) => [block])]
+  const typedPrograms = [
+    typeScript.filter((block) => !augments(block)),
+    ...typeScript.filter(augments).map((block) => [block])
+  ]
   const errors = [
     ...compile(javaScript, ['stand-ins.ts', 'stand-ins-for-javascript.ts'], { ...OPTIONS, ...FOR_JAVASCRIPT }),
     ...typedPrograms.flatMap((program) => compile(program, ['stand-ins.ts'], OPTIONS))

@@ -13,7 +13,9 @@ declare global {
   const call: HubCall
   const connect: typeof import('fastify-ws-auth/client').connect
   const addHub: typeof import('fastify-ws-auth/hub').addHub
-  const { keycloak, auth0, entra, cognito, okta, firebase, supabase, clerk, identityServer }: typeof import('fastify-ws-auth/providers')
+  const {
+    keycloak, auth0, entra, cognito, okta, firebase, supabase, clerk, identityServer
+  }: typeof import('fastify-ws-auth/providers')
 
   // The reader's own.
   const secret: string, token: string, url: string, text: string, tenant: string

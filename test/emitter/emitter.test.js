@@ -17,7 +17,11 @@ const nextEvent = (source, name) => new Promise((resolve) => source.on(name, res
 
 /** Alice and Carol are in different tenants, and on different nodes. */
 async function exercise (t, newBroker) {
-  const startNode = () => startApp(t, { claims: { tenant: 'org_id' }, isolate: 'tenant', broker: newBroker() }, (app) => {
+  const startNode = () => startApp(t, {
+    claims: { tenant: 'org_id' },
+    isolate: 'tenant',
+    broker: newBroker()
+  }, (app) => {
     addHub(app, '/hub')
     addChannel(app, 'doc/:id', { policy: 'authenticated', presence: ({ user }) => ({ name: user }) })
   })
@@ -32,7 +36,10 @@ async function exercise (t, newBroker) {
   await acme.to({ user: ['alice', 'carol'] }).publish({ done: true })
   emitter.to({ user: 'carol', tenant: ANY }).send('for carol')
   emitter.all().send(Uint8Array.of(1))
-  t.strictSame(await Promise.all(peers.map((peer) => peer.take(2))), [['{"done":true}', Buffer.of(1)], ['for carol', Buffer.of(1)]])
+  t.strictSame(await Promise.all(peers.map((peer) => peer.take(2))), [
+    ['{"done":true}', Buffer.of(1)],
+    ['for carol', Buffer.of(1)]
+  ])
   t.strictSame([await emitter.all().count(), await acme.all().count(), [...emitter.all().local()]], [2, 1, []])
 
   const client = connectClient(`${here.url}/ws`, { token: () => sign(alice) })
@@ -90,15 +97,22 @@ t.test('wrong options and arguments are refused by name', async (t) => {
     log: { broker, log: () => {} },
     jwt: { broker, jwt: {} }
   }
-  for (const [name, options] of Object.entries(wrong)) await t.rejects(createEmitter(options), { code: 'FST_WS_AUTH_INVALID_OPTION', message: `"${name}"` })
-  for (const key of ['room', '__proto__']) await t.rejects(createEmitter({ broker, keys: [key] }), { message: '"keys"' })
+  for (const [name, options] of Object.entries(wrong)) {
+    await t.rejects(createEmitter(options), { code: 'FST_WS_AUTH_INVALID_OPTION', message: `"${name}"` })
+  }
+  for (const key of ['room', '__proto__']) {
+    await t.rejects(createEmitter({ broker, keys: [key] }), { message: '"keys"' })
+  }
   const emitter = await createEmitter({ broker })
   t.throws(() => emitter.to({ tenant: 'acme' }), { message: /unknown target key "tenant"/ })
   t.throws(() => emitter.hub('chat'), { code: 'FST_WS_AUTH_INVALID_ARGUMENT' })
 })
 
 t.test('with no logger, a broker\'s complaint is a process warning', async (t) => {
-  const broker = { ...memoryBroker(), connectSender: ({ log }) => log.error({ reason: 'refused' }, 'No link to %s', 'Redis') ?? {} }
+  const broker = {
+    ...memoryBroker(),
+    connectSender: ({ log }) => log.error({ reason: 'refused' }, 'No link to %s', 'Redis') ?? {}
+  }
   process.removeAllListeners('warning')
   const warned = once(process, 'warning')
   await createEmitter({ broker })

@@ -22,7 +22,11 @@ t.test('messages reach everyone, and alerts only admins', async (t) => {
 t.test('the terminal client talks, and shows a refusal', async (t) => {
   const { child, ended } = spawnExample(t, 'chat-hub-client.js', { args: [`${http}/chat`, BOB] })
   child.stdin.end('hi \x1b[2J\n/ban carol\n')
-  t.strictSame(await ended, { code: 0, stderr: '', stdout: '* Welcome, bob\n<bob> hi  [2J\n? FST_WS_AUTH_FORBIDDEN: The policy does not allow this\n' })
+  t.strictSame(await ended, {
+    code: 0,
+    stderr: '',
+    stdout: '* Welcome, bob\n<bob> hi  [2J\n? FST_WS_AUTH_FORBIDDEN: The policy does not allow this\n'
+  })
   t.matchStrict(await spawnExample(t, 'chat-hub-client.js').ended, { code: 1, stderr: 'Usage' })
 })
 

@@ -62,7 +62,8 @@ t.test('a port that is taken stops it all, with a message', { skip: redisServer.
 })
 
 t.test('without redis-server it says what to install', async (t) => {
-  const { code, stderr } = await spawnExample(t, 'cluster.js', { env: { PATH: dirname(fileURLToPath(import.meta.url)) } }).ended
+  const { code, stderr } =
+    await spawnExample(t, 'cluster.js', { env: { PATH: dirname(fileURLToPath(import.meta.url)) } }).ended
   t.equal(code, 1)
   t.match(stderr, /^This example needs redis-server.*apt-get install redis-server/)
 })

@@ -12,7 +12,8 @@ t.test('the demo in Chromium', { skip: chromium.skip, timeout: 120_000 }, async 
   const remove = (card) => card.getByRole('button', { name: 'Close and remove' }).click()
   const notes = (user) => page.locator(`.document[data-user=${user}]`).first()
   const reads = (user, text) => until(async () => await notes(user).getByRole('textbox').inputValue() === text)
-  const present = (user, members) => until(async () => String((await notes(user).getByRole('listitem').allTextContents()).sort()) === String(members))
+  const present = (user, members) =>
+    until(async () => String((await notes(user).getByRole('listitem').allTextContents()).sort()) === String(members))
 
   await t.test('sends reach a role, a tenant, a user, or those who match two', async (t) => {
     await send({ role: 'admin' }, 'admins')
@@ -53,7 +54,9 @@ t.test('the demo in Chromium', { skip: chromium.skip, timeout: 120_000 }, async 
   })
 
   await t.test('each plain carrier connects as the user who was chosen', async (t) => {
-    for (const [carrier, query] of Object.entries({ query: ['access_token'], subprotocol: [], ticket: ['ws_ticket'], cookie: [] })) {
+    for (const [carrier, query] of Object.entries({
+      query: ['access_token'], subprotocol: [], ticket: ['ws_ticket'], cookie: []
+    })) {
       const plain = await connect({ user: 'carol', route: '/ws/admin', carrier, lifetime: '60000' })
       await plain.getByRole('textbox').fill(carrier)
       await plain.getByRole('button', { name: 'Say' }).click()
@@ -67,7 +70,10 @@ t.test('the demo in Chromium', { skip: chromium.skip, timeout: 120_000 }, async 
     await page.click('#try-refusal')
     t.strictSame(await reaches(card('bob'), 'forbidden'), ['Refused with 4403 FST_WS_AUTH_FORBIDDEN'])
     await remove(card('bob'))
-    t.matchStrict(await reaches(await connect({ user: 'bob', route: '/ws/admin', carrier: 'query' }), 'closed'), [/^Refused/])
+    t.matchStrict(
+      await reaches(await connect({ user: 'bob', route: '/ws/admin', carrier: 'query' }), 'closed'),
+      [/^Refused/]
+    )
     await remove(card('bob'))
   })
 
@@ -85,7 +91,11 @@ t.test('the demo in Chromium', { skip: chromium.skip, timeout: 120_000 }, async 
   await t.test('after a dropped link the client returns and gets what it missed, and a plain socket does not', async (t) => {
     for (const user of ['bob', 'carol']) await card(user).getByRole('button', { name: 'Drop link' }).click()
     await logLine(card('bob'), '3 of 3')
-    t.strictSame((await reaches(card('bob'), 'open')).slice(-5), ['Link dropped (1006)', 'Resumed (dropped)', ...[1, 2, 3].map((number) => `Sent while a link was down: ${number} of 3`)])
+    t.strictSame((await reaches(card('bob'), 'open')).slice(-5), [
+      'Link dropped (1006)',
+      'Resumed (dropped)',
+      ...[1, 2, 3].map((number) => `Sent while a link was down: ${number} of 3`)
+    ])
     t.equal((await reaches(card('carol'), 'closed')).at(-1), 'Link dropped (1006)')
   })
 

@@ -20,8 +20,12 @@ async function join (user) {
 
 t.test('a port that is taken, or is no port, gets a message that says what to do', async (t) => {
   const { port } = new URL(http)
-  t.hasStrict(await spawnExample(t, 'demo/server.js', { env: { PORT: port } }).ended, { code: 1, stderr: `Port ${port} is taken. Set PORT to another one, or to 0 for any that is free.\n` })
-  t.matchStrict(await spawnExample(t, 'demo/server.js', { env: { PORT: 'web' } }).ended, { code: 1, stderr: /^PORT must be a number/ })
+  t.hasStrict(await spawnExample(t, 'demo/server.js', { env: { PORT: port } }).ended, {
+    code: 1, stderr: `Port ${port} is taken. Set PORT to another one, or to 0 for any that is free.\n`
+  })
+  t.matchStrict(await spawnExample(t, 'demo/server.js', { env: { PORT: 'web' } }).ended, {
+    code: 1, stderr: /^PORT must be a number/
+  })
 })
 
 t.test('the page may load nothing from elsewhere', async (t) => {
@@ -37,7 +41,8 @@ t.test('another site can neither read a session nor use the cookie', async (t) =
   t.notOk((await post('sign-in', undefined, { user: 'alice' }, { origin })).headers.has('access-control-allow-origin'))
   const cookie = (await post('cookie', (await signIn('alice')).token)).headers.get('set-cookie')
   t.match(cookie, /Path=\/ws;.*HttpOnly; SameSite=Strict/)
-  const from = async (origin) => (await upgrade(`${ws}/ws/feed`, { origin, headers: { cookie: cookie.split(';')[0] } })).status
+  const from = async (origin) =>
+    (await upgrade(`${ws}/ws/feed`, { origin, headers: { cookie: cookie.split(';')[0] } })).status
   t.strictSame([await from(http), await from(origin)], [101, 403])
 })
 
@@ -51,8 +56,14 @@ t.test('a session opens no socket, and an access token buys no other', async (t)
 
 t.test('only the operator sends across tenants, changes roles and revokes', async (t) => {
   const { token } = await signIn('alice')
-  const requests = { send: { to: 'everyone', text: 'hi' }, role: { user: 'dave', role: 'admin' }, revoke: { user: 'dave' } }
-  for (const [path, body] of Object.entries(requests)) t.strictSame([await status(path, undefined, body), await status(path, token, body)], [401, 403], path)
+  const requests = {
+    send: { to: 'everyone', text: 'hi' },
+    role: { user: 'dave', role: 'admin' },
+    revoke: { user: 'dave' }
+  }
+  for (const [path, body] of Object.entries(requests)) {
+    t.strictSame([await status(path, undefined, body), await status(path, token, body)], [401, 403], path)
+  }
 })
 
 t.test('an empty or misspelt target is refused, never widened', async (t) => {
@@ -65,7 +76,12 @@ t.test('an empty or misspelt target is refused, never widened', async (t) => {
 
 t.test('a message cannot choose its sender or leave its tenant, and a bad one harms nothing', async (t) => {
   const [bob, dave] = await Promise.all([join('bob'), join('dave')])
-  for (const bad of ['{', 'null', JSON.stringify({ type: 'say', text: {} }), JSON.stringify({ type: 'say', text: 'x'.repeat(501) })]) {
+  for (const bad of [
+    '{',
+    'null',
+    JSON.stringify({ type: 'say', text: {} }),
+    JSON.stringify({ type: 'say', text: 'x'.repeat(501) })
+  ]) {
     bob.send(bad)
     t.hasStrict(JSON.parse(await bob.next()), { type: 'error' })
   }

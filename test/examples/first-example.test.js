@@ -7,7 +7,9 @@ t.test('an admin of one tenant connects, is greeted and gets that tenant\'s aler
     requiredClaims: ['tenant'],
     policies: { admin: { roles: ['admin'] } }
   }, (app) => {
-    app.get('/ops', { websocket: true, policy: 'admin' }, (socket, request) => socket.send(`hello ${request.identity.user}`))
+    app.get('/ops', { websocket: true, policy: 'admin' }, (socket, request) =>
+      socket.send(`hello ${request.identity.user}`)
+    )
   })
   const acme = await open('/ops', { token: sign({ sub: 'alice', role: 'admin', org_id: 'acme' }) })
   const globex = await open(`/ops?access_token=${sign({ sub: 'bob', roles: ['admin'], org_id: 'globex' })}`)

@@ -21,11 +21,16 @@ t.test('the OpenID example serves its feed to the tokens of the example provider
 
   async function tokenFor (scope) {
     const body = new URLSearchParams({ grant_type: 'client_credentials', scope })
-    const response = await fetch(`${issuer}/token`, { method: 'POST', body, headers: { authorization: `Basic ${btoa(login)}` } })
+    const response = await fetch(`${issuer}/token`, {
+      method: 'POST',
+      body,
+      headers: { authorization: `Basic ${btoa(login)}` }
+    })
     return (await response.json()).access_token
   }
   const [reader, writer] = [await tokenFor('feed:read'), await tokenFor('feed:write')]
-  const post = (token, body) => fetch(`http://${host}/feed`, { method: 'POST', body, headers: { authorization: `Bearer ${token}` } })
+  const post = (token, body) =>
+    fetch(`http://${host}/feed`, { method: 'POST', body, headers: { authorization: `Bearer ${token}` } })
 
   const peer = await open(`ws://${host}/feed`, { token: reader })
   t.equal(await peer.next(), 'hello demo')

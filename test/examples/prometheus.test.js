@@ -3,7 +3,9 @@ import { open, upgrade } from '../helpers/peer.js'
 import { call, startExample } from './run-example.js'
 
 const { http, ws, printed: { ALICE, SCRAPER } } = await startExample(t, 'prometheus.js')
-const scrape = async () => (await (await call(`${http}/metrics`, { token: SCRAPER })).text()).split('\n').filter((line) => line.startsWith('ws_'))
+const scrape = async () => (await (await call(`${http}/metrics`, { token: SCRAPER })).text())
+  .split('\n')
+  .filter((line) => line.startsWith('ws_'))
 
 t.test('the metrics follow what happened, however often they are scraped', async (t) => {
   const [staying, leaving] = await Promise.all([open(`${ws}/ws`, { token: ALICE }), open(`${ws}/ws`, { token: ALICE })])

@@ -12,7 +12,9 @@ const read = (path) => readFileSync(new URL(path, root), 'utf8')
 
 /** Runs source text as a module of this package, and gives a function for its next line of output. */
 function run (t, source, env) {
-  const child = spawn(process.execPath, ['--input-type=module', '--eval', source], { cwd: root, env, stdio: ['ignore', 'pipe', 'inherit'] })
+  const child = spawn(process.execPath, ['--input-type=module', '--eval', source], {
+    cwd: root, env, stdio: ['ignore', 'pipe', 'inherit']
+  })
   const exited = once(child, 'exit')
   t.teardown(() => child.kill() && exited)
   const lines = createInterface(child.stdout)[Symbol.asyncIterator]()
@@ -26,10 +28,14 @@ t.test('the README\'s samples run as printed', async (t) => {
   const token = printed.searchParams.get('access_token')
   const url = `ws://${printed.host}/ops`
 
-  for (const peer of [await open(printed.href), await open(url, { protocols: ['bearer.' + token] })]) t.equal(await peer.next(), 'hello alice')
+  for (const peer of [await open(printed.href), await open(url, { protocols: ['bearer.' + token] })]) {
+    t.equal(await peer.next(), 'hello alice')
+  }
   const clientLine = run(t, `const url = '${url}', auth = { getAccessToken: async () => '${token}' }\n${samples[1]}`)
   t.equal(await clientLine(), 'hello alice')
-  const outsider = await open(url, { protocols: ['bearer.' + sign({ sub: 'carol', roles: ['admin'], org_id: 'globex' })] })
+  const outsider = await open(url, {
+    protocols: ['bearer.' + sign({ sub: 'carol', roles: ['admin'], org_id: 'globex' })]
+  })
   await fetch(`http://${printed.host}/alerts`, { method: 'POST', headers: { authorization: `Bearer ${token}` } })
   t.equal(await clientLine(), '{"type":"alert"}')
   t.strictSame(await outsider.drain(), ['hello carol'], 'another tenant\'s admin gets no alert')
@@ -37,7 +43,10 @@ t.test('the README\'s samples run as printed', async (t) => {
 
 t.test('the README lists every page', async (t) => {
   const manual = read('README.md').split('## Manual')[1]
-  t.strictSame(readdirSync(new URL('docs', root)).filter((name) => name.endsWith('.md') && !manual.includes(`(docs/${name})`)), [])
+  t.strictSame(
+    readdirSync(new URL('docs', root)).filter((name) => name.endsWith('.md') && !manual.includes(`(docs/${name})`)),
+    []
+  )
 })
 
 t.test('the reference has every error', async (t) => {
@@ -46,9 +55,15 @@ t.test('the reference has every error', async (t) => {
 })
 
 t.test('every link between the pages leads somewhere', async (t) => {
-  const anchorsOf = (file) => [...readFileSync(file, 'utf8').matchAll(/^#+ (.*)/gm)].map(([, title]) => title.toLowerCase().replace(/[^\w -]/g, '').replaceAll(' ', '-'))
-  const pages = ['README.md', 'examples/README.md', ...readdirSync(new URL('docs', root)).filter((name) => name.endsWith('.md')).map((name) => `docs/${name}`)]
-  const broken = pages.flatMap((page) => [...read(page).replace(/```.*?```/gs, '').matchAll(/\]\((?!https?:)([^)]+)\)/g)].filter(([, link]) => {
+  const anchorsOf = (file) => [...readFileSync(file, 'utf8').matchAll(/^#+ (.*)/gm)]
+    .map(([, title]) => title.toLowerCase().replace(/[^\w -]/g, '').replaceAll(' ', '-'))
+  const pages = [
+    'README.md',
+    'examples/README.md',
+    ...readdirSync(new URL('docs', root)).filter((name) => name.endsWith('.md')).map((name) => `docs/${name}`)
+  ]
+  const linksIn = (page) => [...read(page).replace(/```.*?```/gs, '').matchAll(/\]\((?!https?:)([^)]+)\)/g)]
+  const broken = pages.flatMap((page) => linksIn(page).filter(([, link]) => {
     const target = new URL(link, new URL(page, root))
     return !existsSync(target) || (target.hash !== '' && !anchorsOf(target).includes(target.hash.slice(1)))
   }).map(([, link]) => `${page}: ${link}`))

@@ -4,7 +4,9 @@ import { fileURLToPath } from 'node:url'
 /** Starts an example as a user would, on a free port. `ended` gives `{ code, stdout, stderr }`. */
 export function spawnExample (t, name, { args = [], env } = {}) {
   const script = fileURLToPath(new URL(`../../examples/${name}`, import.meta.url))
-  const child = spawn(process.execPath, [script, ...args], { env: { ...process.env, NODE_OPTIONS: '', PORT: '0', ...env } })
+  const child = spawn(process.execPath, [script, ...args], {
+    env: { ...process.env, NODE_OPTIONS: '', PORT: '0', ...env }
+  })
   const output = { stdout: '', stderr: '' }
   for (const stream of ['stdout', 'stderr']) child[stream].on('data', (chunk) => { output[stream] += chunk })
   const ended = new Promise((resolve) => child.on('close', (code) => resolve({ code, ...output })))
@@ -25,7 +27,9 @@ export async function startExample (t, name, options) {
     })
     example.ended.then(({ stderr }) => reject(new Error(`${name} ended: ${stderr}`)))
   })
-  const printed = Object.fromEntries([...example.output.stdout.matchAll(/^([A-Z]+)=(.+)$/gm)].map((match) => match.slice(1)))
+  const printed = Object.fromEntries(
+    [...example.output.stdout.matchAll(/^([A-Z]+)=(.+)$/gm)].map((match) => match.slice(1))
+  )
   return { ...example, hosts, printed, http: `http://${hosts[0]}`, ws: `ws://${hosts[0]}` }
 }
 
@@ -33,7 +37,11 @@ export async function startExample (t, name, options) {
 export function call (url, { token, body, method = body ? 'POST' : 'GET', headers } = {}) {
   return fetch(url, {
     method,
-    headers: { ...(token && { authorization: `Bearer ${token}` }), ...(body && { 'content-type': 'application/json' }), ...headers },
+    headers: {
+      ...(token && { authorization: `Bearer ${token}` }),
+      ...(body && { 'content-type': 'application/json' }),
+      ...headers
+    },
     body: body && JSON.stringify(body)
   })
 }

@@ -16,19 +16,30 @@ const captures = (text, pattern) => [...text.matchAll(pattern)].map((match) => m
 /** Stands in for `npm install`, which needs the registry. Only the named packages can be imported. */
 function link (folder, packages) {
   mkdirSync(join(folder, 'node_modules/.bin'), { recursive: true })
-  for (const name of packages) symlinkSync(name === 'fastify-ws-auth' ? root : join(root, 'node_modules', name), join(folder, 'node_modules', name))
+  for (const name of packages) {
+    symlinkSync(
+      name === 'fastify-ws-auth' ? root : join(root, 'node_modules', name),
+      join(folder, 'node_modules', name)
+    )
+  }
   symlinkSync('../esbuild/bin/esbuild', join(folder, 'node_modules/.bin/esbuild'))
 }
 
-/** Saves the page's files and runs its commands in an empty folder. Gives each user's address, as the server prints it. */
+/**
+ * Saves the page's files and runs its commands in an empty folder. Gives each user's address, as the server prints it.
+ */
 async function follow (t) {
   const cwd = mkdtempSync(join(tmpdir(), 'tutorial-'))
   t.teardown(() => rmSync(cwd, { recursive: true }))
-  for (const [name, source] of captures(tutorial, /Save this as `(.+?)`:\n\n```\w+\n(.*?)```/gs)) writeFileSync(join(cwd, name), source)
+  for (const [name, source] of captures(tutorial, /Save this as `(.+?)`:\n\n```\w+\n(.*?)```/gs)) {
+    writeFileSync(join(cwd, name), source)
+  }
 
   // Under `npm test`, npm's own variables would point the commands at this repository.
   const inherited = Object.entries(process.env).filter(([name]) => !/^npm_/i.test(name))
-  const env = { ...Object.fromEntries(inherited), npm_config_offline: 'true', npm_config_update_notifier: 'false', PORT: '0' }
+  const env = {
+    ...Object.fromEntries(inherited), npm_config_offline: 'true', npm_config_update_notifier: 'false', PORT: '0'
+  }
   const commands = captures(tutorial, /```sh\n(.*?)\n```/gs).flatMap(([block]) => block.split('\n'))
   const [program, ...args] = commands.pop().split(' ')
   for (const command of commands) {
@@ -49,7 +60,9 @@ async function follow (t) {
 t.test('the tutorial runs as written, and each tab shows what its table says', { skip: chromium.skip }, async (t) => {
   const [addresses, blank] = await Promise.all([follow(t), openPage(t)])
   const browser = blank.context().browser()
-  const [header, , ...rows] = tutorial.match(/^\| step .*?(?=\n\n)/ms)[0].split('\n').map((row) => row.split('|').slice(1, -1).map((cell) => cell.trim()))
+  const [header, , ...rows] = tutorial.match(/^\| step .*?(?=\n\n)/ms)[0]
+    .split('\n')
+    .map((row) => row.split('|').slice(1, -1).map((cell) => cell.trim()))
   const users = header.slice(1).map((title) => title.replace(' sees', ''))
   const tabs = new Map()
 
@@ -75,7 +88,9 @@ t.test('the tutorial runs as written, and each tab shows what its table says', {
 
   for (const [step, ...cells] of rows) {
     await act(step)
-    for (const user of tabs.keys()) await expectLines(user, captures(cells[users.indexOf(user)], /`(.+?)`/g).flat(), step)
+    for (const user of tabs.keys()) {
+      await expectLines(user, captures(cells[users.indexOf(user)], /`(.+?)`/g).flat(), step)
+    }
   }
 
   // A line that must not come would arrive before these answers.

@@ -7,10 +7,21 @@ import { sign, startApp } from '../helpers/app.js'
 const names = Array.from({ length: 12 }, (_, n) => `n${n}`)
 const name = fc.constantFrom(...names)
 const few = fc.constantFrom(...names.slice(0, 3))
-const value = fc.oneof(few, few, fc.shuffledSubarray(names), fc.constant(names), fc.constantFrom(undefined, null, [], {}))
+const value = fc.oneof(
+  few,
+  few,
+  fc.shuffledSubarray(names),
+  fc.constant(names),
+  fc.constantFrom(undefined, null, [], {})
+)
 const target = fc.dictionary(fc.constantFrom('user', 'role', 'tenant', 'room'), value, { maxKeys: 3 })
 const step = fc.oneof(
-  { weight: 3, arbitrary: fc.record({ connect: fc.record({ sub: name, roles: fc.array(name, { maxLength: 6 }), tenant: fc.option(few) }) }) },
+  {
+    weight: 3,
+    arbitrary: fc.record({
+      connect: fc.record({ sub: name, roles: fc.array(name, { maxLength: 6 }), tenant: fc.option(few) })
+    })
+  },
   { weight: 3, arbitrary: fc.record({ who: fc.nat(), join: name }) },
   fc.record({ who: fc.nat(), leave: name }),
   fc.record({ who: fc.nat(), close: fc.constant(true) }),
@@ -19,7 +30,10 @@ const step = fc.oneof(
 
 function matches (groups, target) {
   const clauses = Object.entries(target)
-  return clauses.length > 0 && clauses.every(([key, wanted]) => [wanted].flat().some((one) => typeof one === 'string' && groups[key].includes(one)))
+  return clauses.length > 0 &&
+    clauses.every(([key, wanted]) =>
+      [wanted].flat().some((one) => typeof one === 'string' && groups[key].includes(one))
+    )
 }
 
 t.test('the index agrees with a naive filter over random connects, joins, closes and targets', async (t) => {
@@ -39,8 +53,13 @@ t.test('the index agrees with a naive filter over random connects, joins, closes
         await app.injectWS('/model', { headers: { authorization: `Bearer ${sign(step.connect)}` } })
         model.push({ connection: latest, groups: { user: [sub], role: roles, tenant: [tenant], room: [] } })
       } else if (step.except) {
-        const selection = step.except.reduce((narrowed, one) => narrowed.except(one), step.to ? app.wsAuth.to(step.to) : app.wsAuth.all())
-        const expected = model.filter(({ groups }) => (!step.to || matches(groups, step.to)) && !step.except.some((one) => matches(groups, one)))
+        const selection = step.except.reduce(
+          (narrowed, one) => narrowed.except(one),
+          step.to ? app.wsAuth.to(step.to) : app.wsAuth.all()
+        )
+        const expected = model.filter(({ groups }) =>
+          (!step.to || matches(groups, step.to)) && !step.except.some((one) => matches(groups, one))
+        )
         const ids = (connections) => connections.map(({ id }) => id).sort().join()
         if (ids([...selection.local()]) !== ids(expected.map(({ connection }) => connection))) return false
         if (step.to && expected.length > 0) hits++

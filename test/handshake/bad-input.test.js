@@ -15,12 +15,19 @@ async function untilNoSockets ({ server }) {
 }
 
 t.test('500 refused upgrades leave no socket and no timer', async (t) => {
-  const { app, port, open } = await startApp(t, {}, (app) => app.get('/admin', { websocket: true, policy: 'admin' }, echo), { logger: false })
+  const { app, port, open } = await startApp(
+    t,
+    {},
+    (app) => app.get('/admin', { websocket: true, policy: 'admin' }, echo),
+    { logger: false }
+  )
   const timers = () => process.getActiveResourcesInfo().filter((name) => name === 'Timeout').length
   const before = timers()
   const statuses = new Set()
   for (let round = 0; round < 100; round++) {
-    const answers = await Promise.all([['/ws'], ['/admin', bearer({ sub: 'alice' })], ['/nowhere'], ['/%zz']].map((request) => exchange(port, upgradeText(...request))))
+    const answers = await Promise.all([['/ws'], ['/admin', bearer({ sub: 'alice' })], ['/nowhere'], ['/%zz']].map(
+      (request) => exchange(port, upgradeText(...request))
+    ))
     for (const { status } of answers) statuses.add(status)
     statuses.add((await (await open('/ws', { protocols: ['ws-auth.v1'] })).closed).code)
   }
@@ -61,7 +68,10 @@ t.test('an upgrade that comes during shutdown is answered', async (t) => {
 t.test('a handleProtocols that throws costs only that connection', async (t) => {
   const handleProtocols = () => { throw new Error('broken') }
   const { app, port, connect } = await startApp(t, { websocket: { options: { handleProtocols } } })
-  for (const headers of [{ ...bearer({ sub: 'alice' }), 'sec-websocket-protocol': 'chat' }, { 'sec-websocket-protocol': 'ws-auth.v1, chat' }]) {
+  for (const headers of [
+    { ...bearer({ sub: 'alice' }), 'sec-websocket-protocol': 'chat' },
+    { 'sec-websocket-protocol': 'ws-auth.v1, chat' }
+  ]) {
     t.not((await exchange(port, upgradeText('/ws', headers))).status, 101)
   }
   t.matchStrict(app.logs.join(''), 'broken')
@@ -69,18 +79,35 @@ t.test('a handleProtocols that throws costs only that connection', async (t) => 
 })
 
 const bytes = fc.string({ unit: fc.integer({ min: 0x20, max: 0xff }).map((code) => String.fromCharCode(code)) })
-const objectWith = (names) => fc.dictionary(fc.constantFrom(...names, '__proto__', 'constructor', 'toString'), fc.jsonValue({ maxDepth: 2 }), { maxKeys: 3 })
-const claims = objectWith(['sub', 'exp', 'nbf', 'iat', 'iss', 'aud', 'jti', 'sid', 'role', 'roles', 'scope', 'scp', 'org', 'auth_time'])
+const objectWith = (names) => fc.dictionary(
+  fc.constantFrom(...names, '__proto__', 'constructor', 'toString'),
+  fc.jsonValue({ maxDepth: 2 }),
+  { maxKeys: 3 }
+)
+const claims = objectWith([
+  'sub', 'exp', 'nbf', 'iat', 'iss', 'aud', 'jti', 'sid', 'role', 'roles', 'scope', 'scp', 'org', 'auth_time'
+])
 const header = objectWith(['alg', 'typ', 'kid', 'crit'])
 const segment = fc.oneof(fc.json(), fc.string()).map((text) => Buffer.from(text).toString('base64url'))
 const signed = fc.tuple(claims, header).map(([claims, header]) => sign(claims, { header }))
-const unsigned = fc.oneof(bytes, fc.array(segment, { maxLength: 5 }).map((parts) => parts.join('.')), signed.map((token) => token.slice(0, -3)))
+const unsigned = fc.oneof(
+  bytes,
+  fc.array(segment, { maxLength: 5 }).map((parts) => parts.join('.')),
+  signed.map((token) => token.slice(0, -3))
+)
 
 async function startFussyApp (t) {
   const jwt = { secret, cookie: { cookieName: 'session', signed: true } }
-  const policies = { fussy: { anyOf: [{ claims: { 'org.id': 1 } }, { maxAuthAge: 1000 }, { scopes: ['a'] }, { ip: ['127.0.0.1'] }] } }
-  const server = await startApp(t, { jwt, policies, defaultPolicy: 'fussy', claims: { tenant: ({ org }) => org?.toLowerCase() } },
-    (app) => app.register(cookie, { secret }), { logger: false })
+  const policies = {
+    fussy: { anyOf: [{ claims: { 'org.id': 1 } }, { maxAuthAge: 1000 }, { scopes: ['a'] }, { ip: ['127.0.0.1'] }] }
+  }
+  const server = await startApp(t, {
+    jwt,
+    policies,
+    defaultPolicy: 'fussy',
+    claims: { tenant: ({ org }) => org?.toLowerCase() }
+  },
+  (app) => app.register(cookie, { secret }), { logger: false })
   await server.app.wsAuth.revoke({ user: 'nobody' })
   return server
 }
@@ -106,7 +133,8 @@ t.test('any other token, header, cookie or query gets a 4xx', async (t) => {
     origin: after('http://'),
     host: bytes
   }, { requiredKeys: [] })
-  await t.resolves(fc.assert(fc.asyncProperty(after('access_token=', 'ws_ticket=', 'access_token=%'), headers, async (query, headers) => {
+  const queries = after('access_token=', 'ws_ticket=', 'access_token=%')
+  await t.resolves(fc.assert(fc.asyncProperty(queries, headers, async (query, headers) => {
     const { status } = await exchange(port, upgradeText(`/ws?${query.replace(/[^!-~]/g, '%ff')}`, headers))
     return status >= 400 && status < 500
   }), { seed: 2, numRuns: 600 }))

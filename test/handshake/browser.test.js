@@ -3,14 +3,17 @@ import { createApp, listen, sign } from '../helpers/app.js'
 import { chromium, openPage } from '../helpers/browser.js'
 import { startProbedApp } from '../helpers/handshake.js'
 
-const addPage = (app) => app.get('/', (_request, reply) => reply.type('text/html').send('<!doctype html><title>Test</title>'))
+const addPage = (app) =>
+  app.get('/', (_request, reply) => reply.type('text/html').send('<!doctype html><title>Test</title>'))
 
 t.test('carriers in Chromium', { skip: chromium.skip }, async (t) => {
   const page = await openPage(t)
   const token = sign({ sub: 'alice' })
   const { app, origin, url } = await startProbedApp(t, { tokenFrom: { cookie: 'session' } }, (app) => {
     addPage(app)
-    app.post('/sign-in', (_request, reply) => reply.header('set-cookie', `session=${sign({ sub: 'bob' })}; HttpOnly; SameSite=Strict`).send())
+    app.post('/sign-in', (_request, reply) =>
+      reply.header('set-cookie', `session=${sign({ sub: 'bob' })}; HttpOnly; SameSite=Strict`).send()
+    )
     app.post('/ticket', { policy: 'authenticated' }, (request) => app.wsAuth.createTicket(request))
   }, { forceCloseConnections: true })
   // Cookies ignore ports, so the browser sends this origin's requests the cookie, whatever SameSite says.

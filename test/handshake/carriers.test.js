@@ -10,14 +10,19 @@ function addHttpRoutes (app) {
   app.get('/http', { policy: 'authenticated' }, async (request) => request.identity.user)
 }
 
-const ticketFor = async (app, sub) => (await app.inject({ method: 'POST', url: '/ticket', headers: bearer({ sub }) })).body
+const ticketFor = async (app, sub) =>
+  (await app.inject({ method: 'POST', url: '/ticket', headers: bearer({ sub }) })).body
 
 const ORDER = ['header', 'subprotocol', 'query', 'ticket', 'cookie']
 
 /** The arguments of an upgrade that presents each of `values` in its carrier. */
 function presenting ({ header, subprotocol, query, ticket, cookie }) {
   const parameters = Object.entries({ access_token: query, ws_ticket: ticket }).filter(([, value]) => value)
-  const options = { token: header, protocols: subprotocol && ['chat', `bearer.${subprotocol}`], headers: cookie && { cookie: `session=${cookie}` } }
+  const options = {
+    token: header,
+    protocols: subprotocol && ['chat', `bearer.${subprotocol}`],
+    headers: cookie && { cookie: `session=${cookie}` }
+  }
   return [options, `/me?${new URLSearchParams(parameters)}`]
 }
 
@@ -34,7 +39,11 @@ t.test('the first carrier found decides, and a bad one never falls through', asy
 t.test('a carrier that is turned off is not read, and the others stay on', async (t) => {
   for (const off of ORDER) {
     const { app, who } = await startProbedApp(t, { tokenFrom: { cookie: 'session', [off]: false } }, addHttpRoutes)
-    t.equal(await who(...presenting({ [off]: off === 'ticket' ? await ticketFor(app, 'alice') : token })), '401 TOKEN_MISSING', off)
+    t.equal(
+      await who(...presenting({ [off]: off === 'ticket' ? await ticketFor(app, 'alice') : token })),
+      '401 TOKEN_MISSING',
+      off
+    )
     t.equal(await who(...presenting({ [off === 'query' ? 'header' : 'query']: token })), 'alice')
   }
 })
@@ -94,7 +103,13 @@ t.test('an HTTP route reads the header and the cookie alone', async (t) => {
 
 t.test('"Connection: keep-alive, Upgrade", as Firefox sends it, upgrades', async (t) => {
   const { port } = await startProbedApp(t)
-  t.equal((await exchange(port, upgradeText('/me', { connection: 'keep-alive, Upgrade', ...bearer({ sub: 'alice' }) }))).status, 101)
+  t.equal(
+    (await exchange(
+      port,
+      upgradeText('/me', { connection: 'keep-alive, Upgrade', ...bearer({ sub: 'alice' }) })
+    )).status,
+    101
+  )
 })
 
 t.test('a 9 KB token connects; a 20 KB one gets 431 until maxHeaderSize is raised', async (t) => {
@@ -110,7 +125,10 @@ t.test('a 9 KB token connects; a 20 KB one gets 431 until maxHeaderSize is raise
 
 t.test('a token works as people paste it', async (t) => {
   const { app, who } = await startProbedApp(t, { tokenFrom: { cookie: 'session' } }, addHttpRoutes)
-  for (const pasted of [token, `"${token}"`, `'${token}'`, `Bearer Bearer ${token}`, `Bearer "${token}"`, `"Bearer ${token}"`, `bearer: ${token}`]) {
+  for (const pasted of [
+    token, `"${token}"`, `'${token}'`, `Bearer Bearer ${token}`, `Bearer "${token}"`, `"Bearer ${token}"`,
+    `bearer: ${token}`
+  ]) {
     const shown = pasted.replace(token, '…')
     t.equal(await who({ headers: { authorization: pasted } }), 'alice', `header ${shown}`)
     t.equal(await who({ origin: 'https://other.example', headers: { authorization: pasted } }), 'alice')
@@ -119,11 +137,17 @@ t.test('a token works as people paste it', async (t) => {
     t.equal(await who({}, `/me?${new URLSearchParams({ access_token: pasted })}`), 'alice', `form ${shown}`)
     t.equal(await who({ headers: { cookie: `session=${encodeURIComponent(pasted)}` } }), 'alice', `cookie ${shown}`)
   }
-  for (const entry of [`Bearer.${token}`, `bearer.bearer.${token}`, `'${token}'`, `Bearer%20${token}`, `bearer.Bearer%20${token}`]) {
+  for (const entry of [
+    `Bearer.${token}`, `bearer.bearer.${token}`, `'${token}'`, `Bearer%20${token}`, `bearer.Bearer%20${token}`
+  ]) {
     t.equal(await who({ protocols: [entry, 'chat'] }), 'alice', entry.replace(token, '…'))
   }
   t.equal(await who({ headers: { authorization: forged } }), '401 TOKEN_INVALID')
-  t.equal(await who({ headers: { authorization: forged, cookie: `session=${token}` } }), 'alice', 'a header with no scheme comes last')
+  t.equal(
+    await who({ headers: { authorization: forged, cookie: `session=${token}` } }),
+    'alice',
+    'a header with no scheme comes last'
+  )
   t.notMatch(app.logs.join(), token.split('.')[2])
 })
 
@@ -136,7 +160,12 @@ t.test('a refusal names what is odd about the carrier, and quotes no token', asy
     [on, '/me', { 'sec-websocket-protocol': `token.${token}` }, /as "bearer.<token>"/],
     [on, `/me?token=${token}`, {}, /parameter for a token is "access_token"/],
     [on, `/http?access_token=${token}`, {}, /only a WebSocket upgrade/],
-    [on, '/me', { cookie: `session=${sign({ sub: 'alice', exp: 1 })}; session=${token}` }, /expired.*"session" came 2 times/],
+    [
+      on,
+      '/me',
+      { cookie: `session=${sign({ sub: 'alice', exp: 1 })}; session=${token}` },
+      /expired.*"session" came 2 times/
+    ],
     [on, '/me', { cookie: `session=; a=b; session=${token}` }, /No token.*"session" came 2 times/],
     [off, '/me', { authorization: token }, /tokenFrom.header is off/],
     [off, '/me', { 'sec-websocket-protocol': token }, /tokenFrom.subprotocol is off/],

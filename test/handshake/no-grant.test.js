@@ -59,7 +59,8 @@ async function assertGuarded (t, { port, ran }, prefix, headers) {
   t.equal(ran.splice(0).length, 6)
 }
 
-const internal = (holder, name) => holder[Object.getOwnPropertySymbols(holder).find(({ description }) => description === name)]
+const internal = (holder, name) =>
+  holder[Object.getOwnPropertySymbols(holder).find(({ description }) => description === name)]
 
 const wrapping = (wait, options = ['handler', 'wsHandler']) => (app) => app.addHook('onRoute', (route) => {
   for (const option of options.filter((option) => route[option])) {
@@ -84,7 +85,11 @@ t.test('a server that already listens serves no guarded route until the boot is 
   const ready = app.register(async () => slowPlugin.wait()).ready()
   await slowPlugin.reached
   for (const headers of [{}, bearer(admin)]) t.strictSame(await statuses(port, headers), all(503))
-  t.matchStrict(await upgrade(`ws://127.0.0.1:${port}/default`), { status: 503, body: /NOT_READY/, headers: { 'retry-after': '5' } })
+  t.matchStrict(await upgrade(`ws://127.0.0.1:${port}/default`), {
+    status: 503,
+    body: /NOT_READY/,
+    headers: { 'retry-after': '5' }
+  })
   t.equal((await fetch(`http://127.0.0.1:${port}/health`)).status, 200)
   slowPlugin.release()
   await ready
@@ -98,10 +103,16 @@ t.test('a revocation counts up to the last moment', async (t) => {
   }
   const afterPolicy = (wait) => (app) => wrapping(wait)(app.addHook('onRoute', (route) => { route.policy = 'admin' }))
   for (const [name, setUp] of Object.entries({
-    'a rate limiter in preHandler': (wait) => ({ after: (app) => app.register(rateLimit, { hook: 'preHandler', store: slowStore(wait) }) }),
+    'a rate limiter in preHandler': (wait) => ({
+      after: (app) => app.register(rateLimit, { hook: 'preHandler', store: slowStore(wait) })
+    }),
     'a wrapper inside @fastify/websocket\'s': (wait) => ({ before: wrapping(wait) }),
     'a wrapper outside it': (wait) => ({ after: wrapping(wait, ['handler']) }),
-    'a wrapper that came before protect': (wait) => ({ before: wrapping(wait), after: (app) => protect(app, { policy: 'admin' }), route: {} }),
+    'a wrapper that came before protect': (wait) => ({
+      before: wrapping(wait),
+      after: (app) => protect(app, { policy: 'admin' }),
+      route: {}
+    }),
     'a wrapper on a route that a hook gave its policy': (wait) => ({ before: afterPolicy(wait), route: {} })
   })) {
     let held
@@ -109,7 +120,9 @@ t.test('a revocation counts up to the last moment', async (t) => {
     for (const path of PATHS) {
       held = gate()
       const token = sign({ ...admin, sub: path })
-      const answer = path === '/http' ? fetch(origin + path, { headers: { authorization: `Bearer ${token}` } }) : upgrade(path, { token })
+      const answer = path === '/http'
+        ? fetch(origin + path, { headers: { authorization: `Bearer ${token}` } })
+        : upgrade(path, { token })
       await held.reached
       await app.wsAuth.revoke({ user: path })
       held.release()
@@ -179,7 +192,10 @@ t.test('without its onRoute hook the boot fails, and without its onReady hook no
 
 t.test('an upgrade stays one when a hook changes request.ws', async (t) => {
   for (const route of [{}, { policy: 'admin' }]) {
-    const { ran, upgrade } = await start(t, { route, after: (app) => app.addHook('onRequest', async (request) => { request.ws = false }) })
+    const { ran, upgrade } = await start(t, {
+      route,
+      after: (app) => app.addHook('onRequest', async (request) => { request.ws = false })
+    })
     t.equal((await upgrade('/both', { token: sign(admin) })).status, 500)
     t.equal((await upgrade('/socket')).status, 426)
     t.strictSame(ran, [])
@@ -206,10 +222,18 @@ t.test('an error handler, a not-found handler or a hook cannot call a guarded ha
 t.test('the routes stay guarded, and usable, when', async (t) => {
   const onRoute = (hook) => (app) => app.addHook('onRoute', hook)
   for (const [name, setUp, prefix, headers] of [
-    ['a hook replaces the route\'s hooks', { after: onRoute((route) => { route.preHandler = route.preValidation = [] }) }],
-    ['a hook gives a policy to GET routes alone', { route: {}, after: onRoute((route) => { if (route.method === 'GET') route.policy = 'admin' }) }],
+    [
+      'a hook replaces the route\'s hooks',
+      { after: onRoute((route) => { route.preHandler = route.preValidation = [] }) }
+    ],
+    [
+      'a hook gives a policy to GET routes alone',
+      { route: {}, after: onRoute((route) => { if (route.method === 'GET') route.policy = 'admin' }) }
+    ],
     ['a hook declares a copy of each', {
-      before: onRoute(function (route) { if (route.method === 'GET' && !route.url.startsWith('/v2')) this.route({ ...route, url: `/v2${route.url}` }) })
+      before: onRoute(function (route) {
+        if (route.method === 'GET' && !route.url.startsWith('/v2')) this.route({ ...route, url: `/v2${route.url}` })
+      })
     }, '/v2'],
     ['a wrapper hands on other arguments', {
       before: onRoute((route) => {
@@ -218,7 +242,12 @@ t.test('the routes stay guarded, and usable, when', async (t) => {
       })
     }],
     ['rewriteUrl leads to them', { server: { rewriteUrl: ({ url }) => url.replace('/public', '') } }, '/public'],
-    ['they have a constraint', { route: { policy: 'admin', constraints: { version: '1.0.0' } } }, '', { 'accept-version': '1.x' }],
+    [
+      'they have a constraint',
+      { route: { policy: 'admin', constraints: { version: '1.0.0' } } },
+      '',
+      { 'accept-version': '1.x' }
+    ],
     ['the listeners of websocketServer are removed', { after: (app) => { app.websocketServer.removeAllListeners() } }]
   ]) await t.test(name, async (t) => assertGuarded(t, await start(t, setUp), prefix, headers))
 })
@@ -227,7 +256,9 @@ t.test('a hook that knows a plain route by its handler can give it a policy', as
   const handler = async () => 'secret'
   const policies = new WeakMap([[handler, 'admin']])
   const { app } = await start(t, {
-    before: (app) => app.addHook('onRoute', (route) => { if (policies.has(route.handler)) route.policy = policies.get(route.handler) }),
+    before: (app) => app.addHook('onRoute', (route) => {
+      if (policies.has(route.handler)) route.policy = policies.get(route.handler)
+    }),
     after: (app) => { app.get('/marked', handler) }
   })
   for (const method of ['GET', 'HEAD']) {
@@ -253,7 +284,9 @@ t.test('a policy that comes after Fastify has taken the handler stops the boot',
     app.addHook('onRoute', (route) => { options ??= route }).post('/early', async () => 'secret')
     options.policy = 'admin'
   }
-  await t.rejects(start(t, { before }), { code: 'FST_WS_AUTH_UNPROTECTED_ROUTE', message: 'POST /early got its policy after' })
+  await t.rejects(start(t, { before }), {
+    code: 'FST_WS_AUTH_UNPROTECTED_ROUTE', message: 'POST /early got its policy after'
+  })
 })
 
 t.test('a copy of a route that has lost the policy does not run the handler', async (t) => {
@@ -280,7 +313,9 @@ t.test('a token that expires while a wrapper waits runs no handler', async (t) =
 t.test('a hook that overwrites request.identity changes no group', async (t) => {
   const { app, open } = await start(t, {
     route: {},
-    after: (app) => app.addHook('preHandler', async (request) => { request.identity = { ...request.identity, user: 'root', roles: ['admin'] } })
+    after: (app) => app.addHook('preHandler', async (request) => {
+      request.identity = { ...request.identity, user: 'root', roles: ['admin'] }
+    })
   })
   await open('/socket', { token: sign({ sub: 'alice' }) })
   t.strictSame([await app.wsAuth.to({ role: 'admin' }).count(), await app.wsAuth.to({ user: 'alice' }).count()], [0, 1])
@@ -289,7 +324,8 @@ t.test('a hook that overwrites request.identity changes no group', async (t) => 
 t.test('HTTP/2 requests are guarded', async (t) => {
   const { origin, ran } = await start(t, { server: { http2: true } })
   const session = connect(origin)
-  const statusFor = async (path, headers) => (await once(session.request({ ':path': path, ...headers }).resume(), 'response'))[0][':status']
+  const statusFor = async (path, headers) =>
+    (await once(session.request({ ':path': path, ...headers }).resume(), 'response'))[0][':status']
   t.strictSame([...await Promise.all(PATHS.map((path) => statusFor(path))), ran], [401, 426, 401, []])
   t.equal(await statusFor('/http', bearer(admin)), 200)
   session.destroy()
@@ -370,7 +406,9 @@ t.test('a socket route beside the plugin\'s scope is named in a warning', async 
   const app = createApp(t)
   await app.register(websocket)
   await app.register(async (wrapper) => wrapper.register(wsAuth, { jwt }))
-  app.get('/beside', { websocket: true }, () => {}).get('/meant', { websocket: true, policy: false }, () => {}).get('/page', () => '')
+  app.get('/beside', { websocket: true }, () => {})
+    .get('/meant', { websocket: true, policy: false }, () => {})
+    .get('/page', () => '')
   await app.ready()
   const warnings = app.logs.map((line) => JSON.parse(line)).filter(({ level }) => level === 40)
   t.equal(warnings.length, 1)

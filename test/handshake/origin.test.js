@@ -57,23 +57,38 @@ t.test('another site cannot borrow a scheme\'s credential or its visitor\'s addr
 })
 
 t.test('with a list, listed origins may use cookies and all others are refused', async (t) => {
-  const { who, origin } = await startProbedApp(t, { tokenFrom, origins: ['https://app.example', /^https:\/\/\w+\.preview\.example$/g] })
+  const { who, origin } = await startProbedApp(t, {
+    tokenFrom, origins: ['https://app.example', /^https:\/\/\w+\.preview\.example$/g]
+  })
   for (const listed of ['https://app.example', 'https://a.preview.example', 'https://a.preview.example', undefined]) {
     t.equal(await who({ origin: listed, headers: { cookie } }), 'alice', String(listed))
   }
-  for (const unlisted of [foreign, origin, 'http://app.example', 'null']) t.equal(await who({ origin: unlisted, token }), FORBIDDEN, unlisted)
+  for (const unlisted of [foreign, origin, 'http://app.example', 'null']) {
+    t.equal(await who({ origin: unlisted, token }), FORBIDDEN, unlisted)
+  }
 })
 
 t.test('an origin function admits only by giving true', async (t) => {
-  const answers = { yes: async () => true, truthy: () => 'yes', throws: () => { throw new Error('down') }, hangs: never }
-  const { who } = await startProbedApp(t, { origins: (origin) => answers[new URL(origin).host](), limits: { handshakeTimeout: 200 } })
+  const answers = {
+    yes: async () => true,
+    truthy: () => 'yes',
+    throws: () => { throw new Error('down') },
+    hangs: never
+  }
+  const { who } = await startProbedApp(t, {
+    origins: (origin) => answers[new URL(origin).host](),
+    limits: { handshakeTimeout: 200 }
+  })
   const outcomes = await Promise.all(Object.keys(answers).map((host) => who({ origin: `https://${host}`, token })))
   t.strictSame(outcomes, ['alice', FORBIDDEN, FORBIDDEN, '503 TIMEOUT'])
 })
 
 t.test('the rule holds on HTTP routes with a policy', async (t) => {
-  const { app } = await startProbedApp(t, { tokenFrom }, (app) => app.post('/pay', { policy: 'authenticated' }, async () => 'paid'))
-  const statusFrom = async (origin) => (await app.inject({ method: 'POST', url: '/pay', headers: { origin, cookie } })).statusCode
+  const { app } = await startProbedApp(t, { tokenFrom }, (app) =>
+    app.post('/pay', { policy: 'authenticated' }, async () => 'paid')
+  )
+  const statusFrom = async (origin) =>
+    (await app.inject({ method: 'POST', url: '/pay', headers: { origin, cookie } })).statusCode
   t.equal(await statusFrom('http://localhost'), 200)
   t.equal(await statusFrom(foreign), 403)
 })
@@ -93,7 +108,11 @@ t.test('an http page is foreign, whatever a trusted proxy calls its TLS', async 
   const { who } = await startProbedApp(t, { tokenFrom }, undefined, { trustProxy: true })
   const from = (origin, proto) => who({ origin, headers: { cookie, host: 'app.example', 'x-forwarded-proto': proto } })
   for (const proto of ['wss', 'WSS', 'HTTPS', 'http, wss', 'on']) {
-    t.strictSame([await from('http://app.example', proto), await from('https://app.example', proto)], [FORBIDDEN, 'alice'], proto)
+    t.strictSame(
+      [await from('http://app.example', proto), await from('https://app.example', proto)],
+      [FORBIDDEN, 'alice'],
+      proto
+    )
   }
   for (const proto of ['ws', 'HTTP']) t.equal(await from('http://app.example', proto), 'alice')
 })

@@ -36,7 +36,12 @@ function assertHidden (t, said, value) {
 }
 
 t.test('a token in the URL is in no log line and no answer', async (t) => {
-  const queries = [`?access_token=${token}`, `?a=1&access%5Ftoken=${token}&b=2`, `?access_token=x&access_token=${token}`, `?a=1?access_token=${token}`]
+  const queries = [
+    `?access_token=${token}`,
+    `?a=1&access%5Ftoken=${token}&b=2`,
+    `?access_token=x&access_token=${token}`,
+    `?a=1?access_token=${token}`
+  ]
   const said = await everythingSaid(await startApp(t, {}, addRoutes), queries)
   assertHidden(t, said, token)
   t.matchStrict(said, '/ws?a=1&access%5Ftoken=redacted&b=2', 'the rest of the URL stays')
@@ -44,7 +49,11 @@ t.test('a token in the URL is in no log line and no answer', async (t) => {
 
 t.test('nor is a ticket, a renamed parameter, or a default name that is turned off', async (t) => {
   const server = await startApp(t, { tokenFrom: { query: 'jwt' } }, addRoutes)
-  const { body: ticket } = await server.app.inject({ method: 'POST', url: '/ticket', headers: bearer({ sub: 'alice' }) })
+  const { body: ticket } = await server.app.inject({
+    method: 'POST',
+    url: '/ticket',
+    headers: bearer({ sub: 'alice' })
+  })
   const said = await everythingSaid(server, [`?ws_ticket=${ticket}`, `?jwt=${token}&access_token=${token}`])
   assertHidden(t, said, ticket)
   assertHidden(t, said, token)
@@ -90,7 +99,12 @@ t.test('a request that Node cannot parse leaves none of its bytes in the log', a
 t.test('no part of a refused token is logged or answered, even if the app\'s error quotes it', async (t) => {
   const trusted = (request) => { throw new Error(`cannot check ${request.raw.rawHeaders.join(' ')}`) }
   const { app, upgrade } = await startApp(t, { jwt: { secret, trusted } })
-  for (const refused of [token, sign({ sub: 'alice', exp: 1 }), sign({ sub: 'bob' }, { key: 'another key' }), 'an-opaque-credential']) {
+  for (const refused of [
+    token,
+    sign({ sub: 'alice', exp: 1 }),
+    sign({ sub: 'bob' }, { key: 'another key' }),
+    'an-opaque-credential'
+  ]) {
     for (const options of [{ token: refused }, { protocols: ['chat', `bearer.${refused}`] }]) {
       const { status, headers, body } = await upgrade('/ws', options)
       const said = JSON.stringify([headers, body, app.logs])
@@ -101,7 +115,11 @@ t.test('no part of a refused token is logged or answered, even if the app\'s err
 
 t.test('a route with no policy can still read the parameter by name', async (t) => {
   const { app, open } = await startApp(t, {}, (app) => {
-    app.get('/own', { handler: async ({ query }) => query.access_token, wsHandler: (socket, { query }) => socket.send(query.access_token), policy: false })
+    app.get('/own', {
+      handler: async ({ query }) => query.access_token,
+      wsHandler: (socket, { query }) => socket.send(query.access_token),
+      policy: false
+    })
   })
   t.equal((await app.inject('/own?access_token=a%2Fb')).body, 'a/b')
   t.equal(await (await open('/own?access_token=a%2Fb')).next(), 'a/b')

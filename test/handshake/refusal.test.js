@@ -6,7 +6,9 @@ import { echo, nowInSeconds, sign, startApp } from '../helpers/app.js'
 import { bearer, logLines, never } from '../helpers/handshake.js'
 
 const alice = { sub: 'alice', org: 'acme' }
-const invalid = (code) => ({ 'www-authenticate': `Bearer error="invalid_token", error_description="FST_WS_AUTH_${code}"` })
+const invalid = (code) => ({
+  'www-authenticate': `Bearer error="invalid_token", error_description="FST_WS_AUTH_${code}"`
+})
 const retry = { 'retry-after': '5' }
 
 /** Name, path, token, status, code, headers, close code. */
@@ -25,7 +27,8 @@ const REFUSALS = [
     ['a missing claim', sign({ sub: 'alice' }), 'CLAIM_MISSING']
   ].map(([name, token, code]) => [name, '/ws', token, 401, code, invalid(code), 4401]),
   ['an old sign-in', '/recent', sign(alice), 401, 'AUTH_TOO_OLD', {
-    'www-authenticate': 'Bearer error="insufficient_user_authentication", error_description="FST_WS_AUTH_AUTH_TOO_OLD", max_age="300"'
+    'www-authenticate':
+      'Bearer error="insufficient_user_authentication", error_description="FST_WS_AUTH_AUTH_TOO_OLD", max_age="300"'
   }, 4401],
   ['a policy', '/admin', sign(alice), 403, 'FORBIDDEN', {}, 4403],
   ['a user\'s limit', '/one-each', sign(alice), 429, 'LIMIT_EXCEEDED', retry, 4429],
@@ -38,7 +41,8 @@ async function start (t, setUp) {
   const server = await startApp(t, { requiredClaims: ['org'] }, (app) => {
     setUp?.(app)
     app.addHook('preHandler', async (request) => { reached.push(request.url) })
-    const add = (path, policy, limits) => app.get(path, { websocket: true, policy, config: { wsAuth: { limits } } }, echo)
+    const add = (path, policy, limits) =>
+      app.get(path, { websocket: true, policy, config: { wsAuth: { limits } } }, echo)
     add('/recent', { maxAuthAge: 300_000 })
     add('/admin', 'admin')
     add('/one-each', 'authenticated', { maxConnectionsPerUser: 1 })
@@ -52,7 +56,8 @@ async function start (t, setUp) {
   return { ...server, reached }
 }
 
-const challengesIn = (headers) => Object.fromEntries(Object.entries(headers).filter(([name]) => ['www-authenticate', 'retry-after'].includes(name)))
+const challengesIn = (headers) =>
+  Object.fromEntries(Object.entries(headers).filter(([name]) => ['www-authenticate', 'retry-after'].includes(name)))
 
 t.test('each refusal has its status, code and headers, and the log names it', async (t) => {
   const { app, upgrade, reached } = await start(t)
@@ -70,12 +75,18 @@ t.test('the app\'s error handler writes the body, and the status and headers sta
   const { upgrade } = await start(t, (app) => app.setErrorHandler(async (error) => `sorry: ${error.code}`))
   for (const [name, path, token, status, code, headers] of REFUSALS) {
     const answer = await upgrade(path, { token })
-    t.strictSame([answer.status, answer.body, challengesIn(answer.headers)], [status, `sorry: FST_WS_AUTH_${code}`, headers], name)
+    t.strictSame(
+      [answer.status, answer.body, challengesIn(answer.headers)],
+      [status, `sorry: FST_WS_AUTH_${code}`, headers],
+      name
+    )
   }
 })
 
 t.test('an error handler that answers 200 opens no socket', async (t) => {
-  const { upgrade, reached } = await start(t, (app) => app.setErrorHandler((_error, _request, reply) => reply.code(200).send('fine')))
+  const { upgrade, reached } = await start(t, (app) =>
+    app.setErrorHandler((_error, _request, reply) => reply.code(200).send('fine'))
+  )
   t.matchStrict(await upgrade('/ws'), { status: 200, body: 'fine' })
   t.strictSame(reached, [])
 })
@@ -84,7 +95,11 @@ t.test('a ws-auth.v1 client is told by a close code, and reaches no later hook',
   const { open, reached } = await start(t)
   for (const [name, path, token, , code, , closeCode] of REFUSALS) {
     const peer = await open(path, { token, protocols: ['ws-auth.v1'] })
-    t.strictSame([await peer.closed, await peer.drain()], [{ code: closeCode, reason: `FST_WS_AUTH_${code}` }, []], name)
+    t.strictSame(
+      [await peer.closed, await peer.drain()],
+      [{ code: closeCode, reason: `FST_WS_AUTH_${code}` }, []],
+      name
+    )
   }
   t.strictSame(reached, [])
 })

@@ -30,7 +30,9 @@ t.test('a named policy guards HTTP, HEAD and the socket; the default policy only
 
 t.test('policy: false and defaultPolicy: false leave a route unchecked and untracked', async (t) => {
   for (const [options, route] of [[{}, { policy: false }], [{ defaultPolicy: false }, {}]]) {
-    const { app, open } = await startProbedApp(t, options, (app) => app.get('/open', { websocket: true, ...route }, echo))
+    const { app, open } = await startProbedApp(t, options, (app) =>
+      app.get('/open', { websocket: true, ...route }, echo)
+    )
     await open('/open', { token: 'nonsense' })
     t.equal(await app.wsAuth.all().count(), 0)
   }
@@ -50,7 +52,9 @@ t.test('the route\'s hooks see the identity, and its schema does not see the tok
     websocket: true,
     schema: { querystring: { type: 'object', properties: { n: { type: 'integer' } }, additionalProperties: false } },
     preValidation: async ({ identity }) => { seen.push(identity.user) }
-  }, (socket, { query }) => socket.send(JSON.stringify(query))), { ajv: { customOptions: { removeAdditional: false } } })
+  }, (socket, { query }) => socket.send(JSON.stringify(query))), {
+    ajv: { customOptions: { removeAdditional: false } }
+  })
   t.equal(await (await upgrade(`/typed?n=1&access_token=${token}`)).peer.next(), '{"n":1}')
   t.equal((await upgrade('/typed?n=x', { token })).status, 400)
   t.equal((await upgrade('/typed?n=x')).status, 401)
@@ -59,7 +63,9 @@ t.test('the route\'s hooks see the identity, and its schema does not see the tok
 
 t.test('an onRoute hook may give a route its policy or its socket handler', async (t) => {
   const app = createApp(t)
-  app.addHook('onRoute', (route) => { Object.assign(route, route.url === '/http' ? { policy: 'admin' } : { wsHandler: echo }) })
+  app.addHook('onRoute', (route) => {
+    Object.assign(route, route.url === '/http' ? { policy: 'admin' } : { wsHandler: echo })
+  })
   await app.register(wsAuth, { jwt })
   app.get('/http', ok).get('/socket', ok)
   t.strictSame(await statusesOf(app, '/http'), [401, 403, 200])
@@ -101,7 +107,10 @@ t.test('an HTTP route declared before the plugin has loaded is guarded', async (
 
 t.test('a route that cannot be guarded stops the boot by name', async (t) => {
   for (const [message, build] of [
-    ['declared before', (app) => { app.register(wsAuth, { jwt }).get('/ops', { websocket: true, policy: 'admin' }, echo) }],
+    [
+      'declared before',
+      (app) => { app.register(wsAuth, { jwt }).get('/ops', { websocket: true, policy: 'admin' }, echo) }
+    ],
     ['declared before', (app) => { app.register(wsAuth, { jwt }).get('/ops', { websocket: true }, echo) }],
     ['declared before', (app) => {
       app.register(async (scope) => {
@@ -109,8 +118,18 @@ t.test('a route that cannot be guarded stops the boot by name', async (t) => {
         scope.get('/ops', { websocket: true }, echo)
       }).register(wsAuth, { jwt })
     }],
-    ['not registered in its scope', (app) => { app.register(async (scope) => scope.register(wsAuth, { jwt })).get('/ops', { policy: 'admin' }, ok) }],
-    ['replaced the config', (app) => { app.addHook('onRoute', (route) => { route.config = {} }).register(wsAuth, { jwt }).get('/ops', { policy: 'admin' }, ok) }]
+    [
+      'not registered in its scope',
+      (app) => { app.register(async (scope) => scope.register(wsAuth, { jwt })).get('/ops', { policy: 'admin' }, ok) }
+    ],
+    [
+      'replaced the config',
+      (app) => {
+        app.addHook('onRoute', (route) => { route.config = {} })
+          .register(wsAuth, { jwt })
+          .get('/ops', { policy: 'admin' }, ok)
+      }
+    ]
   ]) {
     const app = createApp(t)
     build(app)
@@ -134,7 +153,9 @@ t.test('with the plugin required after Fastify()', async (t) => {
     const plugin = () => require('fastify-ws-auth')
     const options = { jwt: { secret: 's' } }
     const addRoute = () => { app.get('/ops', { policy: 'admin' }, async () => 'ok') }
-    ;(async () => { ${code}; return (await app.inject('/ops')).statusCode })().catch(({ message }) => message).then(console.log)
+    ;(async () => { ${code}; return (await app.inject('/ops')).statusCode })()
+      .catch(({ message }) => message)
+      .then(console.log)
   `], { cwd: new URL('../..', import.meta.url) })).stdout
   const [awaited, early, outside] = await Promise.all([
     run('await app.register(plugin(), options); addRoute()'),

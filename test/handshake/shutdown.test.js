@@ -19,7 +19,12 @@ for (const whose of ['the plugin\'s', 'the app\'s']) {
     await app.close()
     // The client of injectWS ends by a timer of its own.
     await clock.tickAsync(10)
-    for (const peer of peers) t.strictSame([await peer.next(), await peer.closed], ['last words', { code: 1001, reason: 'server shutting down' }])
+    for (const peer of peers) {
+      t.strictSame([await peer.next(), await peer.closed], [
+        'last words',
+        { code: 1001, reason: 'server shutting down' }
+      ])
+    }
   })
 }
 

@@ -16,7 +16,9 @@ const jwt = { secret }
 const H2C = { connection: 'Upgrade, HTTP2-Settings', upgrade: 'h2c', 'http2-settings': 'AAEAAEAAAAIAAAAB' }
 
 function addMirror (app) {
-  app.all('/mirror', async ({ method, headers, raw, body, query }) => ({ method, headers, raw: raw.rawHeaders, body, query }))
+  app.all('/mirror', async ({ method, headers, raw, body, query }) =>
+    ({ method, headers, raw: raw.rawHeaders, body, query })
+  )
   app.get('/slow', async () => new Promise((resolve) => setTimeout(resolve, 20, 'slow')))
 }
 
@@ -38,7 +40,11 @@ t.test('an Upgrade that is not websocket is answered as plain Fastify answers', 
   servers[1].app.server.on('connection', () => connections++)
 
   const text = { 'content-type': 'text/plain' }
-  for (const offer of [H2C, { connection: 'upgrade', upgrade: 'TLS/1.2' }, { connection: 'keep-alive, Upgrade', upgrade: 'other' }]) {
+  for (const offer of [
+    H2C,
+    { connection: 'upgrade', upgrade: 'TLS/1.2' },
+    { connection: 'keep-alive, Upgrade', upgrade: 'other' }
+  ]) {
     for (const [options, chunks] of [
       [{ headers: { 'x-name': 'caf\xe9' } }],
       [{ path: '/nowhere' }],
@@ -47,7 +53,9 @@ t.test('an Upgrade that is not websocket is answered as plain Fastify answers', 
       [{ method: 'POST', headers: { ...text, expect: '100-continue' } }, ['GET /slow HTTP/1.1\r\n\r\n']]
     ]) {
       const headers = { host: 'app.example', ...offer, ...options.headers }
-      const [expected, found] = await Promise.all(servers.map(({ port }) => ask({ ...options, headers, port, agent }, chunks)))
+      const [expected, found] = await Promise.all(
+        servers.map(({ port }) => ask({ ...options, headers, port, agent }, chunks))
+      )
       t.ok(found.join() === expected.join(), `${options.method ?? 'GET'} with ${offer.upgrade}: ${expected[0]}`)
     }
   }
@@ -59,15 +67,26 @@ t.test('such a request meets the same guard, and keeps its place in a pipeline',
     addMirror(app)
     app.get('/ops', { policy: 'admin', wsHandler: echo }, async () => 'ops')
   })
-  const statusFor = async (path, headers) => (await ask({ port, path, agent: false, headers: { ...H2C, ...headers } }))[0]
-  t.strictSame([await statusFor('/ops'), await statusFor('/ops', bearer({ sub: 'a', role: 'admin' })), await statusFor('/ws')], [401, 200, 426])
+  const statusFor = async (path, headers) =>
+    (await ask({ port, path, agent: false, headers: { ...H2C, ...headers } }))[0]
+  t.strictSame(
+    [await statusFor('/ops'), await statusFor('/ops', bearer({ sub: 'a', role: 'admin' })), await statusFor('/ws')],
+    [401, 200, 426]
+  )
 
   const slow = 'GET /slow HTTP/1.1\r\nhost: a\r\n\r\n'
-  const { answer } = await exchange(port, slow + slow + upgradeText('/ops', { upgrade: 'h2c', connection: 'upgrade, close' }))
+  const { answer } = await exchange(
+    port,
+    slow + slow + upgradeText('/ops', { upgrade: 'h2c', connection: 'upgrade, close' })
+  )
   t.strictSame(answer.match(/HTTP\/1.1 \d+/g), ['HTTP/1.1 200', 'HTTP/1.1 200', 'HTTP/1.1 401'])
 
   const filler = Object.fromEntries(Array.from({ length: 1100 }, (_, index) => [`h${index}`, 1]))
-  const crowded = await exchange(port, upgradeText('/mirror', { upgrade: 'h2c', ...filler, 'content-length': slow.length }) + slow + slow.replace('/slow', '/ops').replace('a\r', 'a\r\nconnection: close\r'))
+  const crowded = await exchange(
+    port,
+    upgradeText('/mirror', { upgrade: 'h2c', ...filler, 'content-length': slow.length }) + slow +
+    slow.replace('/slow', '/ops').replace('a\r', 'a\r\nconnection: close\r')
+  )
   t.notMatch(crowded.answer, 'slow', 'a body is never read as a request')
 })
 
@@ -75,7 +94,11 @@ t.test('the same holds over TLS', { skip: openssl.skip }, async (t) => {
   const { key, cert } = createCertificate(t.testdir())
   for (const http2 of [false, true]) {
     const { port } = await startApp(t, {}, addMirror, { http2, https: { key, cert, allowHTTP1: true } })
-    const [status, text] = await ask({ port, ca: cert, agent: false, method: 'POST', headers: { ...H2C, 'content-type': 'text/plain' } }, ['body'], secureRequest)
+    const [status, text] = await ask(
+      { port, ca: cert, agent: false, method: 'POST', headers: { ...H2C, 'content-type': 'text/plain' } },
+      ['body'],
+      secureRequest
+    )
     t.strictSame([status, JSON.parse(text).body], [200, 'body'])
   }
 })
@@ -87,8 +110,12 @@ t.test('the same holds on a second address, whose upgrades Fastify forwards, and
   t.teardown(() => second.close())
   const { port } = second.address()
   const leaver = await rawSocket(port)
-  leaver.write(upgradeText('/mirror', { upgrade: 'h2c', 'content-type': 'text/plain', 'content-length': 9 }).replace('GET', 'POST'), () => leaver.resetAndDestroy())
-  const [status, text] = await ask({ port, agent: false, method: 'POST', headers: { ...H2C, 'content-type': 'text/plain' } }, ['body'])
+  const bodiless = upgradeText('/mirror', { upgrade: 'h2c', 'content-type': 'text/plain', 'content-length': 9 })
+  leaver.write(bodiless.replace('GET', 'POST'), () => leaver.resetAndDestroy())
+  const [status, text] = await ask(
+    { port, agent: false, method: 'POST', headers: { ...H2C, 'content-type': 'text/plain' } },
+    ['body']
+  )
   t.strictSame([status, JSON.parse(text).body], [200, 'body'])
 })
 
@@ -121,7 +148,9 @@ t.test('without Fastify\'s closing flag the plugin warns, and still closes with 
 t.test('two copies of the package each guard their own scope', async (t) => {
   const folder = t.testdir({ 'package.json': '{"type":"module"}' })
   cpSync(new URL('../../dist/lib', import.meta.url), `${folder}/lib`, { recursive: true })
-  for (const [name, target] of [['types', '../../dist/types'], ['node_modules', '../../node_modules']]) symlinkSync(new URL(target, import.meta.url), `${folder}/${name}`)
+  for (const [name, target] of [['types', '../../dist/types'], ['node_modules', '../../node_modules']]) {
+    symlinkSync(new URL(target, import.meta.url), `${folder}/${name}`)
+  }
   const { default: copy } = await import(`${folder}/lib/index.js`)
 
   const app = createApp(t)
@@ -148,7 +177,9 @@ t.test('two copies of the package each guard their own scope', async (t) => {
 t.test('a cluster worker on the default broker is warned', async (t) => {
   const { stdout } = await promisify(execFile)(process.execPath, ['-e', `
     const cluster = require('node:cluster')
-    const boot = (name, options) => require('fastify')({ logger: { name } }).register(require('fastify-ws-auth'), { jwt: { secret: '${secret}' }, ...options }).ready()
+    const boot = (name, options) => require('fastify')({ logger: { name } })
+      .register(require('fastify-ws-auth'), { jwt: { secret: '${secret}' }, ...options })
+      .ready()
     if (cluster.isPrimary) {
       cluster.setupPrimary({ exec: 'worker', execArgv: process.execArgv })
       cluster.fork()
@@ -157,5 +188,8 @@ t.test('a cluster worker on the default broker is warned', async (t) => {
       Promise.all([boot('default'), boot('chosen', { broker })]).then(() => cluster.worker.disconnect())
     }
   `], { cwd: new URL('../..', import.meta.url), timeout: 25_000 })
-  t.matchStrict(stdout.trim().split('\n').map((line) => JSON.parse(line)), { length: 1, 0: { name: 'default', level: 40, msg: /revoke.*other workers/ } })
+  t.matchStrict(stdout.trim().split('\n').map((line) => JSON.parse(line)), {
+    length: 1,
+    0: { name: 'default', level: 40, msg: /revoke.*other workers/ }
+  })
 })

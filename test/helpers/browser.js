@@ -7,7 +7,14 @@ export const chromium = findProgram(['chromium', 'chromium-browser', 'google-chr
 export async function openPage (t, pageOptions) {
   const browser = await playwright.launch({
     executablePath: chromium.path,
-    args: ['--disable-gpu', '--disable-quic', '--no-first-run', '--disable-background-networking', '--disable-component-update', '--disable-sync']
+    args: [
+      '--disable-gpu',
+      '--disable-quic',
+      '--no-first-run',
+      '--disable-background-networking',
+      '--disable-component-update',
+      '--disable-sync'
+    ]
   })
   t.teardown(() => browser.close())
   return browser.newPage(pageOptions)

@@ -1,7 +1,8 @@
 import { gate, startApp } from './app.js'
 
 /**
- * An app whose `transformClaims` adds the roles in `directory`. `holdNext()` stops its next call, after it has read them.
+ * An app whose `transformClaims` adds the roles in `directory`.
+ * `holdNext()` stops its next call, after it has read them.
  * `/admin` needs the admin role.
  */
 export async function startWithDirectory (t, options, addRoutes) {

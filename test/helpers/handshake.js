@@ -4,7 +4,8 @@ import { sign, startApp } from './app.js'
 
 export const bearer = (claims) => ({ authorization: `Bearer ${sign(claims)}` })
 
-export const withStatus = (statusCode, message = 'thrown by the app') => Object.assign(new Error(message), { statusCode })
+export const withStatus = (statusCode, message = 'thrown by the app') =>
+  Object.assign(new Error(message), { statusCode })
 
 export const never = () => new Promise(() => {})
 
@@ -41,8 +42,16 @@ export async function startProbedApp (t, options, addRoutes, serverOptions) {
 
 /** An upgrade request as text, for what no client library would send. */
 export function upgradeText (path, headers) {
-  const all = { host: 'localhost', connection: 'Upgrade', upgrade: 'websocket', 'sec-websocket-version': 13, 'sec-websocket-key': 'A'.repeat(22) + '==', ...headers }
-  return [`GET ${path} HTTP/1.1`, ...Object.entries(all).map(([name, value]) => `${name}: ${value}`), '', ''].join('\r\n')
+  const all = {
+    host: 'localhost',
+    connection: 'Upgrade',
+    upgrade: 'websocket',
+    'sec-websocket-version': 13,
+    'sec-websocket-key': 'A'.repeat(22) + '==',
+    ...headers
+  }
+  return [`GET ${path} HTTP/1.1`, ...Object.entries(all).map(([name, value]) => `${name}: ${value}`), '', '']
+    .join('\r\n')
 }
 
 export async function rawSocket (port) {

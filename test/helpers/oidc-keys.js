@@ -24,7 +24,9 @@ export function createKey (kid, alg = 'ES256') {
     privateJwk: { ...privateKey.export({ format: 'jwk' }), kid },
     sign (claims, header) {
       const payload = { exp: Math.floor(Date.now() / 1000) + 3600, ...claims }
-      return new CompactSign(Buffer.from(JSON.stringify(payload))).setProtectedHeader({ alg, kid, ...header }).sign(privateKey, { crit: { extra: true } })
+      return new CompactSign(Buffer.from(JSON.stringify(payload)))
+        .setProtectedHeader({ alg, kid, ...header })
+        .sign(privateKey, { crit: { extra: true } })
     }
   }
 }
@@ -61,7 +63,8 @@ export async function startKeyServer (t, key) {
     publish,
     jwksUri: `${provider.url}/jwks`,
     keyFetches: () => provider.requests.filter((path) => path === '/jwks').length,
-    token: (claims, signer = key, header = {}) => signer.sign({ iss: provider.url, aud: audience, sub: 'alice', ...claims }, header)
+    token: (claims, signer = key, header = {}) =>
+      signer.sign({ iss: provider.url, aud: audience, sub: 'alice', ...claims }, header)
   }
 }
 
@@ -92,12 +95,16 @@ export function holdClock (t) {
   return (milliseconds) => { now += milliseconds }
 }
 
-/** Verifies a loopback issuer's token in a process that never calls `close`. It prints the token's end, or the error's code. */
+/**
+ * Verifies a loopback issuer's token in a process that never calls `close`.
+ * It prints the token's end, or the error's code.
+ */
 export function verifyInChild (token, env = {}) {
   const script = `
     import { createIssuers } from ${JSON.stringify(new URL('../../dist/lib/issuers/index.js', import.meta.url))}
     const payload = ${JSON.stringify(decodeJwt(token))}
     const { byName } = createIssuers([{ issuer: payload.iss, audience: false, fetchTimeout: 600000 }], console)
-    process.stdout.write(await byName.get(payload.iss).verify(${JSON.stringify(token)}, payload).then(({ expiresAt }) => String(expiresAt), (error) => error.code))`
+    const verdict = byName.get(payload.iss).verify(${JSON.stringify(token)}, payload)
+    process.stdout.write(await verdict.then(({ expiresAt }) => String(expiresAt), (error) => error.code))`
   return promisify(execFile)(process.execPath, ['--input-type=module', '-e', script], { env, timeout: 60_000 })
 }

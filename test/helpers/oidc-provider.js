@@ -3,7 +3,8 @@ import { audience, serve } from './oidc-keys.js'
 
 // On Node 20 it says, as it loads, that it wants a newer one. Any other warning still shows.
 const { warn } = console
-console.warn = (text, ...rest) => String(text).includes('oidc-provider WARNING: Unsupported runtime') || warn(text, ...rest)
+console.warn = (text, ...rest) =>
+  String(text).includes('oidc-provider WARNING: Unsupported runtime') || warn(text, ...rest)
 export const { default: Provider } = await import('oidc-provider')
 console.warn = warn
 
@@ -28,7 +29,9 @@ export async function startProvider (t, key, { alg = 'RS256', clients = { alice:
       adapter: NoStore,
       jwks: { keys: keys.map(({ privateJwk }) => privateJwk) },
       clientDefaults: { grant_types: ['client_credentials'], response_types: [], id_token_signed_response_alg: alg },
-      clients: Object.keys(clients).map((id) => ({ client_id: id, client_secret: `secret of ${id}`, token_endpoint_auth_method: 'client_secret_post' })),
+      clients: Object.keys(clients).map((id) => ({
+        client_id: id, client_secret: `secret of ${id}`, token_endpoint_auth_method: 'client_secret_post'
+      })),
       enabledJWA: { idTokenSigningAlgValues: [alg] },
       extraTokenClaims: (context, token) => clients[token.clientId],
       ttl: { ClientCredentials: (context) => Number(context.get('x-lifetime')) },
@@ -55,8 +58,11 @@ export async function startProvider (t, key, { alg = 'RS256', clients = { alice:
     fetches: () => requests.filter((path) => path !== '/token'),
     /** An access token from its token endpoint. The resource `urn:opaque` gives one that is no JWT. */
     async token ({ client = 'alice', resource = audience, scope = 'read', seconds = 600 } = {}) {
-      const body = new URLSearchParams({ grant_type: 'client_credentials', client_id: client, client_secret: `secret of ${client}`, resource, scope })
-      const answer = await (await fetch(`${url}/token`, { method: 'POST', body, headers: { 'x-lifetime': seconds } })).json()
+      const body = new URLSearchParams({
+        grant_type: 'client_credentials', client_id: client, client_secret: `secret of ${client}`, resource, scope
+      })
+      const answer = await (await fetch(`${url}/token`, { method: 'POST', body, headers: { 'x-lifetime': seconds } }))
+        .json()
       if (answer.access_token === undefined) throw new Error(`no token: ${JSON.stringify(answer)}`)
       return answer.access_token
     }

@@ -10,11 +10,14 @@ const CALLBACK = 'http://127.0.0.1/callback'
 const VERIFIER = 'v'.repeat(43)
 
 /**
- * The real oidc-provider on loopback, with users who sign in and out as they would in a browser. The client `web` is sent
- * logout tokens with a `sid`, and `portal` without. They go to `logoutUrl`, which the test sets once its app listens.
+ * The real oidc-provider on loopback, with users who sign in and out as they would in a browser.
+ * The client `web` is sent logout tokens with a `sid`, and `portal` without.
+ * They go to `logoutUrl`, which the test sets once its app listens.
  */
 export async function startSignIns (t, key, { format = 'opaque', offline = false } = {}) {
-  const { url, stop, requests } = await serve(t, (request, response) => request.url.startsWith('/interaction/') ? interact(request, response) : handle(request, response))
+  const { url, stop, requests } = await serve(t, (request, response) =>
+    request.url.startsWith('/interaction/') ? interact(request, response) : handle(request, response)
+  )
   const webClient = (id, withSid) => ({
     client_id: id,
     token_endpoint_auth_method: 'none',
@@ -29,13 +32,19 @@ export async function startSignIns (t, key, { format = 'opaque', offline = false
     jwks: { keys: [key.privateJwk] },
     cookies: { keys: ['for tests'] },
     clientDefaults: { id_token_signed_response_alg: 'ES256' },
-    clients: [webClient('web', true), webClient('portal', false), { client_id: 'api', client_secret: introspection.clientSecret, grant_types: [], response_types: [] }],
+    clients: [
+      webClient('web', true),
+      webClient('portal', false),
+      { client_id: 'api', client_secret: introspection.clientSecret, grant_types: [], response_types: [] }
+    ],
     findAccount: (context, accountId) => ({ accountId, claims: () => ({ sub: accountId }) }),
     issueRefreshToken: () => true,
     // What the scope offline_access does: tokens outlive the sign-in.
     expiresWithSession: () => !offline,
     extraTokenClaims: () => ({ roles: ['member'] }),
-    ttl: Object.fromEntries(['AccessToken', 'IdToken', 'RefreshToken', 'Grant', 'Session', 'Interaction'].map((kind) => [kind, 600])),
+    ttl: Object.fromEntries(
+      ['AccessToken', 'IdToken', 'RefreshToken', 'Grant', 'Session', 'Interaction'].map((kind) => [kind, 600])
+    ),
     // By default the provider calls no loopback address, and the test's app has no other.
     fetch (address, { method, headers, body }) {
       self.logoutTokens.push(body.get('logout_token'))
@@ -46,7 +55,10 @@ export async function startSignIns (t, key, { format = 'opaque', offline = false
       backchannelLogout: { enabled: true },
       introspection: { enabled: true, allowedPolicy: () => true },
       revocation: { enabled: true, allowedPolicy: () => true },
-      rpInitiatedLogout: { logoutSource: (context, form) => { context.body = form }, postLogoutSuccessSource: (context) => { context.body = 'signed out' } },
+      rpInitiatedLogout: {
+        logoutSource: (context, form) => { context.body = form },
+        postLogoutSuccessSource: (context) => { context.body = 'signed out' }
+      },
       resourceIndicators: {
         useGrantedResource: () => true,
         getResourceServerInfo: () => ({ scope: 'chat', accessTokenFormat: format, jwt: { sign: { alg: 'ES256' } } })
@@ -60,7 +72,10 @@ export async function startSignIns (t, key, { format = 'opaque', offline = false
     const grant = new provider.Grant({ accountId: params.login_hint, clientId: params.client_id })
     grant.addOIDCScope('openid')
     grant.addResourceScope(params.resource, 'chat')
-    await provider.interactionFinished(request, response, { login: { accountId: params.login_hint }, consent: { grantId: await grant.save() } })
+    await provider.interactionFinished(request, response, {
+      login: { accountId: params.login_hint },
+      consent: { grantId: await grant.save() }
+    })
   }
 
   /** Keeps cookies, and follows the provider's redirects up to the client's callback. */
@@ -68,8 +83,12 @@ export async function startSignIns (t, key, { format = 'opaque', offline = false
     const cookies = new Map()
     return async function visit (address, form) {
       const headers = { cookie: [...cookies.values()].join('; ') }
-      const response = await fetch(new URL(address, url), { headers, redirect: 'manual', ...form && { method: 'POST', body: new URLSearchParams(form) } })
-      for (const [pair] of response.headers.getSetCookie().map((line) => line.split(';'))) cookies.set(pair.split('=')[0], pair)
+      const response = await fetch(new URL(address, url), {
+        headers, redirect: 'manual', ...form && { method: 'POST', body: new URLSearchParams(form) }
+      })
+      for (const [pair] of response.headers.getSetCookie().map((line) => line.split(';'))) {
+        cookies.set(pair.split('=')[0], pair)
+      }
       const [text, location] = [await response.text(), response.headers.get('location')]
       if (location === null) return text
       return location.startsWith(CALLBACK) ? location : visit(location)
@@ -85,10 +104,17 @@ export async function startSignIns (t, key, { format = 'opaque', offline = false
     async signIn (user, { client = 'web', resource = audience } = {}) {
       const visit = createBrowser()
       const common = { client_id: client, redirect_uri: CALLBACK }
-      const challenge = { code_challenge_method: 'S256', code_challenge: createHash('sha256').update(VERIFIER).digest('base64url') }
-      const callback = await visit(`/auth?${new URLSearchParams({ ...common, ...challenge, response_type: 'code', scope: 'openid chat', resource, login_hint: user })}`)
+      const challenge = {
+        code_challenge_method: 'S256',
+        code_challenge: createHash('sha256').update(VERIFIER).digest('base64url')
+      }
+      const callback = await visit(`/auth?${new URLSearchParams({
+        ...common, ...challenge, response_type: 'code', scope: 'openid chat', resource, login_hint: user
+      })}`)
       const code = new URL(callback).searchParams.get('code')
-      const tokens = JSON.parse(await visit('/token', { ...common, grant_type: 'authorization_code', code, code_verifier: VERIFIER }))
+      const tokens = JSON.parse(await visit('/token', {
+        ...common, grant_type: 'authorization_code', code, code_verifier: VERIFIER
+      }))
       return {
         token: tokens.access_token,
         idToken: tokens.id_token,

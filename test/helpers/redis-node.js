@@ -4,7 +4,10 @@ import { sign } from './app.js'
 import { open, upgrade } from './peer.js'
 import { kill } from './redis.js'
 
-/** The plugin with the Redis broker in a process of its own. `redis` is a server or a proxy; the options are the broker's. */
+/**
+ * The plugin with the Redis broker in a process of its own.
+ * `redis` is a server or a proxy; the options are the broker's.
+ */
 export async function startNode (t, redis, options) {
   const settings = { port: redis.port, options: { prefix: 'app', recoveryWindow: 0, ...options } }
   const child = fork(new URL('./redis-node-main.js', import.meta.url), [JSON.stringify(settings)], { execArgv: [] })
@@ -27,7 +30,11 @@ export async function startNode (t, redis, options) {
     },
     /** Runs one of the actions in redis-node-main.js. */
     async call (action, ...args) {
-      const response = await fetch(`http://127.0.0.1:${port}/${action}`, { method: 'POST', headers: { 'content-type': 'application/json' }, body: JSON.stringify(args) })
+      const response = await fetch(`http://127.0.0.1:${port}/${action}`, {
+        method: 'POST',
+        headers: { 'content-type': 'application/json' },
+        body: JSON.stringify(args)
+      })
       const body = await response.json()
       if (!response.ok) throw Object.assign(new Error(body.message), { code: body.code })
       return body.result

@@ -64,13 +64,18 @@ export async function startRedis (t, { durable = false, args = [], sentinel } = 
     host,
     port,
     url: `redis://${host}:${port}`,
-    client: (options) => ownClient(t, new Redis({ host, port, retryStrategy: () => 20, maxRetriesPerRequest: null, disconnectTimeout: 0, ...options })),
+    client: (options) => ownClient(
+      t,
+      new Redis({ host, port, retryStrategy: () => 20, maxRetriesPerRequest: null, disconnectTimeout: 0, ...options })
+    ),
     kill: () => kill(child),
     /** Stops the process where it is. Its connections stay open. */
     freeze: () => child.kill('SIGSTOP'),
     async start ({ empty = false } = {}) {
       if (empty) for (const file of readdirSync(dir)) rmSync(join(dir, file), { recursive: true })
-      child = spawn(redisServer.path, [...role, '--bind', host, '--port', port, '--dir', dir, ...args], { stdio: ['ignore', 'pipe', 'inherit'] })
+      child = spawn(redisServer.path, [...role, '--bind', host, '--port', port, '--dir', dir, ...args], {
+        stdio: ['ignore', 'pipe', 'inherit']
+      })
       await new Promise((resolve, reject) => {
         let output = ''
         child.stdout.on('data', (chunk) => {
@@ -109,7 +114,9 @@ export async function startRedisCluster (t, { withReplica = false } = {}) {
   if (withReplica) {
     const [master, , , replica] = members
     await replica.admin.cluster('REPLICATE', await master.admin.cluster('MYID'))
-    for (const { admin } of members) await until(async () => (await admin.cluster('SLOTS')).flat(2).includes(replica.server.port))
+    for (const { admin } of members) {
+      await until(async () => (await admin.cluster('SLOTS')).flat(2).includes(replica.server.port))
+    }
   }
   const servers = members.map(({ server }) => server)
   return {

@@ -37,15 +37,21 @@ export const released = releases['0.1']
 /**
  * The plugin of `release`, one of `releases`, in a process of its own, with an echo route at `/ws`.
  *
- * `options` are the plugin's, as plain data. With `redis`, a server or a proxy, it has the Redis broker with `brokerOptions`.
+ * `options` are the plugin's, as plain data.
+ * With `redis`, a server or a proxy, it has the Redis broker with `brokerOptions`.
  * `setUp(app, load)` adds routes; `load('/hub')` imports from the release. It travels as text, as the function
  * given to `run` does, so neither can use the variables around it.
  */
-export async function startReleasedNode (t, { release = released, redis, brokerOptions, options, setUp = () => {} } = {}) {
+export async function startReleasedNode (
+  t,
+  { release = released, redis, brokerOptions, options, setUp = () => {} } = {}
+) {
   const { loader } = release
   const child = fork(new URL('./released-main.js', import.meta.url), { execArgv: [], serialization: 'advanced' })
   t.teardown(() => kill(child))
-  const died = once(child, 'exit').then(([code, signal]) => { throw new Error(`the released node ended with ${code ?? signal}`) })
+  const died = once(child, 'exit').then(([code, signal]) => {
+    throw new Error(`the released node ended with ${code ?? signal}`)
+  })
   const waiting = new Map()
   let lastId = 0
   child.on('message', (answer) => waiting.get(answer.id)(answer))

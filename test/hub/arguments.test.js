@@ -27,7 +27,9 @@ t.test('arguments must match in number and type, and are never coerced', async (
   const invalid = (text) => ({ message: `FST_WS_AUTH_HUB_BAD_CALL: The call is invalid: ${text}` })
 
   t.strictSame(await client.invoke('move', 'a', 1), ['a', 1])
-  for (const wrong of [42, null, ['a'], true]) await t.rejects(client.invoke('move', wrong, 1), invalid('args/0 must be string'))
+  for (const wrong of [42, null, ['a'], true]) {
+    await t.rejects(client.invoke('move', wrong, 1), invalid('args/0 must be string'))
+  }
   await t.rejects(client.invoke('move', 'a', '1'), invalid('args/1 must be integer'))
   await t.rejects(client.invoke('move', 'a', -1), invalid('args/1 must be >= 0'))
   await t.rejects(client.invoke('move', 'a'), invalid('move takes 2 argument(s), not 1'))
@@ -38,8 +40,17 @@ t.test('arguments must match in number and type, and are never coerced', async (
 t.test('the app\'s shared schemas and Ajv options apply, and the policy sees what the handler will', async (t) => {
   const policy = ({ resource: [post] }) => post.public === false && !('extra' in post)
   const client = await joinWith(t, { post: { args: [{ $ref: 'post#' }], policy, handler } }, (app) => {
-    app.addSchema({ $id: 'post', type: 'object', additionalProperties: false, properties: { by: { type: 'string', format: 'handle' }, public: { type: 'boolean', default: false } } })
-    app.get('/page', { schema: { querystring: { type: 'object', properties: { n: { type: 'integer' } } } } }, async ({ query }) => query)
+    app.addSchema({
+      $id: 'post',
+      type: 'object',
+      additionalProperties: false,
+      properties: { by: { type: 'string', format: 'handle' }, public: { type: 'boolean', default: false } }
+    })
+    app.get(
+      '/page',
+      { schema: { querystring: { type: 'object', properties: { n: { type: 'integer' } } } } },
+      async ({ query }) => query
+    )
   }, { ajv: { customOptions: { formats: { handle: /^@/ } } } })
 
   t.strictSame(await client.invoke('post', { by: '@alice', extra: 1 }), [{ by: '@alice', public: false }])
@@ -53,7 +64,9 @@ t.test('an app\'s own validator compiler is used, and one that throws or awaits 
     throws: () => { throw new Error('secret') },
     awaits: async () => true
   }
-  const methods = Object.fromEntries(Object.entries(schemas).map(([name, schema]) => [name, { args: [schema], handler }]))
+  const methods = Object.fromEntries(
+    Object.entries(schemas).map(([name, schema]) => [name, { args: [schema], handler }])
+  )
   const client = await joinWith(t, methods, (app) => app.setValidatorCompiler(({ schema }) => schema))
 
   t.strictSame(await client.invoke('trim', ' a '), ['a'])
@@ -70,11 +83,17 @@ for (const [protocol, signalr] of Object.entries(protocols)) {
       arktype: type({ age: type('number').pipe((age) => String(age)) })
     }
     const policy = ({ resource: [{ age }] }) => age === '7'
-    const { app, join } = await startHub(t, { methods: Object.fromEntries(Object.entries(schemas).map(([name, schema]) => [name, { args: [schema], policy, handler }])) })
+    const { app, join } = await startHub(t, {
+      methods: Object.fromEntries(
+        Object.entries(schemas).map(([name, schema]) => [name, { args: [schema], policy, handler }])
+      )
+    })
     const client = await join(alice, { signalr })
     for (const name of Object.keys(schemas)) {
       t.strictSame(await client.invoke(name, { age: 7 }), [{ age: '7' }])
-      await t.rejects(client.invoke(name, { age: 'hunter2' }), { message: /^FST_WS_AUTH_HUB_BAD_CALL: The call is invalid: args\/0\/age \w/ })
+      await t.rejects(client.invoke(name, { age: 'hunter2' }), {
+        message: /^FST_WS_AUTH_HUB_BAD_CALL: The call is invalid: args\/0\/age \w/
+      })
     }
     t.notMatch(app.logs.join(''), 'hunter2')
   })
@@ -92,7 +111,8 @@ t.test('an asynchronous check runs once, and its rejection fails that call alone
     superRefine: z.string().superRefine(load),
     transform: z.string().transform(load),
     preprocess: z.preprocess(load, z.string()),
-    nested: z.preprocess((id) => ({ ids: [id] }), z.object({ ids: z.array(z.string().refine(lookUp)) })).transform(({ ids }) => ids[0]),
+    nested: z.preprocess((id) => ({ ids: [id] }), z.object({ ids: z.array(z.string().refine(lookUp)) }))
+      .transform(({ ids }) => ids[0]),
     union: z.union([z.number(), z.object({}), z.string().refine(lookUp).optional()]),
     lazy: z.lazy(() => z.string().refine(lookUp))
   })
@@ -104,9 +124,13 @@ t.test('an asynchronous check runs once, and its rejection fails that call alone
     valibot: v.pipeAsync(v.string(), v.checkAsync(lookUp))
   }
   const inObject = { zod: z.object({ id: schemas.refine }), 'zod 3': z3.object({ id: schemas['refine of zod 3'] }) }
-  const methods = Object.entries({ ...schemas, ...inObject }).map(([name, schema]) => [name, { args: [schema], handler }])
+  const methods = Object.entries({ ...schemas, ...inObject })
+    .map(([name, schema]) => [name, { args: [schema], handler }])
   const { join, raw } = await startHub(t, {
-    methods: { ...Object.fromEntries(methods), read: { streams: [schemas.refine], handler: (call, items) => items.next() } }
+    methods: {
+      ...Object.fromEntries(methods),
+      read: { streams: [schemas.refine], handler: (call, items) => items.next() }
+    }
   })
   const client = await join(alice)
   for (const [name] of methods) {
@@ -141,20 +165,33 @@ t.test('a schema\'s checks can fail side by side, whether they throw or reject',
     throw new Error('secret')
   }
   const early = () => Promise.reject(new Error('secret'))
-  const pairs = (z) => [z.string().refine(early), z.string().refine(JSON.parse), z.string().transform(JSON.parse)].flatMap((second) => {
-    const first = z.string().refine(down)
-    return [z.object({ 0: first, 1: second }), z.preprocess(Object.values, z.tuple([first, second]))]
-  }).concat(z.object({ 0: z.string().refine(down).refine(JSON.parse) }))
-  const schemas = [...pairs(z), ...pairs(z3), v.objectAsync({ 0: v.pipeAsync(v.string(), v.checkAsync(down)), 1: v.pipe(v.string(), v.check(JSON.parse)) })]
-  const client = await joinWith(t, Object.fromEntries(schemas.map((schema, nth) => [`check${nth}`, { args: [schema], handler }])))
-  for (const nth of schemas.keys()) await t.rejects(client.invoke(`check${nth}`, { 0: 'a', 1: 'b' }), { message: /^FST_WS_AUTH_CALLBACK_FAILED/ })
+  const pairs = (z) => [z.string().refine(early), z.string().refine(JSON.parse), z.string().transform(JSON.parse)]
+    .flatMap((second) => {
+      const first = z.string().refine(down)
+      return [z.object({ 0: first, 1: second }), z.preprocess(Object.values, z.tuple([first, second]))]
+    }).concat(z.object({ 0: z.string().refine(down).refine(JSON.parse) }))
+  const schemas = [
+    ...pairs(z),
+    ...pairs(z3),
+    v.objectAsync({ 0: v.pipeAsync(v.string(), v.checkAsync(down)), 1: v.pipe(v.string(), v.check(JSON.parse)) })
+  ]
+  const client = await joinWith(
+    t,
+    Object.fromEntries(schemas.map((schema, nth) => [`check${nth}`, { args: [schema], handler }]))
+  )
+  for (const nth of schemas.keys()) {
+    await t.rejects(client.invoke(`check${nth}`, { 0: 'a', 1: 'b' }), { message: /^FST_WS_AUTH_CALLBACK_FAILED/ })
+  }
   t.throws(() => schemas[2].shape[1].parse('b'), SyntaxError, 'the app\'s own use of a schema is as it was')
 })
 
 t.test('a zod schema with none of the app\'s checks makes no call wait', async (t) => {
   let defaults = 0
-  const plain = (z) => ({ args: [z.object({ text: z.string().trim().max(9), id: z.number().default(() => ++defaults) })], handler })
-  const peer = await (await startHub(t, { limits: { maxPendingCalls: 1 }, methods: { four: plain(z), three: plain(z3) } })).raw()
+  const plain = (z) => ({
+    args: [z.object({ text: z.string().trim().max(9), id: z.number().default(() => ++defaults) })], handler
+  })
+  const peer =
+    await (await startHub(t, { limits: { maxPendingCalls: 1 }, methods: { four: plain(z), three: plain(z3) } })).raw()
   peer.send(['four', 'three', 'four'].map((name, id) => invocation(String(id), name, { text: 'a' })).join(''))
   for (const id of [1, 2, 3]) t.strictSame((await peer.read()).result, [{ text: 'a', id }])
 })
@@ -169,8 +206,15 @@ t.test('a zod schema whose checks are synchronous works as it does elsewhere, an
       if (!(error instanceof SyntaxError)) throw error
     }
   }
-  const schemas = { tree: tree(), json, nested: z.string().refine(isJson, 'is no JSON'), mini: mini.number().check(mini.refine(Boolean, 'is zero')) }
-  const methods = Object.fromEntries(Object.entries(schemas).map(([name, schema]) => [name, { args: [schema], handler }]))
+  const schemas = {
+    tree: tree(),
+    json,
+    nested: z.string().refine(isJson, 'is no JSON'),
+    mini: mini.number().check(mini.refine(Boolean, 'is zero'))
+  }
+  const methods = Object.fromEntries(
+    Object.entries(schemas).map(([name, schema]) => [name, { args: [schema], handler }])
+  )
   const peer = await (await startHub(t, { limits: { maxPendingCalls: 1 }, methods })).raw()
   const calls = [['tree', { kids: [{}] }], ['json', '7'], ['nested', '{'], ['mini', 0], ['nested', '7']]
   peer.send(calls.map(([name, value], id) => invocation(String(id), name, value)).join(''))
@@ -194,12 +238,18 @@ t.test('a schema that waits keeps the order of calls and of stream items', async
   const ran = []
   const note = (call, value) => ran.push(value)
   const read = async (call, items) => { for await (const item of items) ran.push(item) }
-  const peer = await (await startHub(t, { methods: { note, checked: { args: [slowly], handler: note }, read: { streams: [slowly], handler: read } } })).raw()
-  peer.send(invocation('1', 'checked', 5) + invocation('2', 'checked', -1) + invocation('3', 'note', 'plain') + invocation('4', 'checked', 0))
-  t.matchStrict(await peer.take(4), ['"1","result"', '"2","error":"FST_WS_AUTH_HUB_BAD_CALL', '"3","result"', '"4","result"'])
+  const peer = await (await startHub(t, {
+    methods: { note, checked: { args: [slowly], handler: note }, read: { streams: [slowly], handler: read } }
+  })).raw()
+  peer.send(invocation('1', 'checked', 5) + invocation('2', 'checked', -1) + invocation('3', 'note', 'plain') +
+    invocation('4', 'checked', 0))
+  t.matchStrict(await peer.take(4), [
+    '"1","result"', '"2","error":"FST_WS_AUTH_HUB_BAD_CALL', '"3","result"', '"4","result"'
+  ])
   t.strictSame(ran.splice(0), [5, 'plain', 0])
 
-  peer.send(record({ type: 1, invocationId: '5', target: 'read', arguments: [], streamIds: ['s'] }) + [4, 1, -1, 2].map((item) => record({ type: 2, invocationId: 's', item })).join(''))
+  peer.send(record({ type: 1, invocationId: '5', target: 'read', arguments: [], streamIds: ['s'] }) +
+    [4, 1, -1, 2].map((item) => record({ type: 2, invocationId: 's', item })).join(''))
   t.matchStrict(await peer.read(), { error: 'an item of streams/0' })
   t.strictSame(ran, [4, 1])
 })
@@ -209,7 +259,11 @@ t.test('a schema that hangs, rejects or outlasts the identity admits nothing', a
   const guardedBy = (check) => ({ args: [v.pipeAsync(v.any(), v.checkAsync(check))], handler: () => t.fail('ran') })
   const { app, raw } = await startHub(t, {
     limits: { handshakeTimeout: 500 },
-    methods: { hangs: guardedBy(gate().wait), rejects: guardedBy(async () => { throw new Error('secret') }), late: guardedBy(() => held.wait().then(() => true)) }
+    methods: {
+      hangs: guardedBy(gate().wait),
+      rejects: guardedBy(async () => { throw new Error('secret') }),
+      late: guardedBy(() => held.wait().then(() => true))
+    }
   })
   const peer = await raw()
   peer.send(invocation('1', 'hangs', 1) + invocation('2', 'rejects', 1) + invocation(undefined, 'late', 1))
@@ -251,7 +305,10 @@ t.test('a call that loses its policy while around waits never reaches its handle
   const [held, ended] = [gate(), gate()]
   let allowed = true
   const around = (call, next) => held.wait().then(next).finally(ended.wait)
-  const { hub, join } = await startHub(t, { around, methods: { drop: { policy: async () => allowed, handler: () => t.fail('ran') } } })
+  const { hub, join } = await startHub(t, {
+    around,
+    methods: { drop: { policy: async () => allowed, handler: () => t.fail('ran') } }
+  })
   const refused = t.rejects((await join(alice)).invoke('drop'), /FST_WS_AUTH_FORBIDDEN/)
   await held.reached
   allowed = false

@@ -4,7 +4,8 @@ import { aborted, alice, bob, handshake, invocation, protocols, record, startHub
 
 const methods = { wait: ({ signal }) => aborted(signal) }
 const call = (fields) => record({ type: 1, invocationId: '1', target: 'wait', arguments: [], ...fields })
-const nested = (depth) => `{"type":1,"invocationId":"1","target":"echo","arguments":${'['.repeat(depth - 1)}${']'.repeat(depth - 1)}}\x1e`
+const nested = (depth) =>
+  `{"type":1,"invocationId":"1","target":"echo","arguments":${'['.repeat(depth - 1)}${']'.repeat(depth - 1)}}\x1e`
 
 t.test('a protocol error closes that connection alone, and says why', async (t) => {
   const { raw, join } = await startHub(t, { methods })
@@ -41,11 +42,17 @@ t.test('a protocol error closes that connection alone, and says why', async (t) 
 
 t.test('a bad handshake gets a handshake error', async (t) => {
   const { connect } = await startHub(t, { methods, onConnected: () => t.fail('connected') })
-  for (const [text, problem] of [[call(), 'must be a handshake'], [record({ protocol: 'json', version: 3 }), 'versions 1 and 2'], ['hello\x1e', 'not valid JSON']]) {
+  for (const [text, problem] of [
+    [call(), 'must be a handshake'],
+    [record({ protocol: 'json', version: 3 }), 'versions 1 and 2'],
+    ['hello\x1e', 'not valid JSON']
+  ]) {
     const peer = await connect(alice, '/hub')
     peer.send(text + handshake)
     await peer.closed
-    t.matchStrict((await peer.drain()).map((text) => JSON.parse(text.slice(0, -1))), [{ type: undefined, error: problem }])
+    t.matchStrict((await peer.drain()).map((text) => JSON.parse(text.slice(0, -1))), [
+      { type: undefined, error: problem }
+    ])
   }
 })
 
@@ -71,9 +78,14 @@ t.test('records may share a message or span several, as text or bytes', async (t
 t.test('calls and streams past their limits fail at once, and their places come back', async (t) => {
   const { raw } = await startHub(t, { methods, limits: { maxPendingCalls: 2, maxStreams: 2 } })
   const peer = await raw()
-  peer.send(call({ streamIds: ['a'] }) + call({ type: 4, invocationId: '2', streamIds: ['b'] }) + call({ invocationId: '3' }) + call({ invocationId: '4' }))
-  t.matchStrict(await peer.read(), { invocationId: '2', error: 'FST_WS_AUTH_LIMIT_EXCEEDED: Over the limit maxStreams' })
-  t.matchStrict(await peer.read(), { invocationId: '4', error: 'FST_WS_AUTH_LIMIT_EXCEEDED: Over the limit maxPendingCalls' })
+  peer.send(call({ streamIds: ['a'] }) + call({ type: 4, invocationId: '2', streamIds: ['b'] }) +
+    call({ invocationId: '3' }) + call({ invocationId: '4' }))
+  t.matchStrict(await peer.read(), {
+    invocationId: '2', error: 'FST_WS_AUTH_LIMIT_EXCEEDED: Over the limit maxStreams'
+  })
+  t.matchStrict(await peer.read(), {
+    invocationId: '4', error: 'FST_WS_AUTH_LIMIT_EXCEEDED: Over the limit maxPendingCalls'
+  })
 
   peer.send(record({ type: 5, invocationId: '3' }) + record({ type: 5, invocationId: '1' }))
   await peer.take(2)
@@ -82,7 +94,10 @@ t.test('calls and streams past their limits fail at once, and their places come 
 })
 
 t.test('a limit that cannot be answered closes, and lets the client come back', async (t) => {
-  const { raw } = await startHub(t, { methods: { wait: gate().wait }, limits: { maxPendingCalls: 2, maxPayload: 2000, maxMessagesPerSecond: 50 } })
+  const { raw } = await startHub(t, {
+    methods: { wait: gate().wait },
+    limits: { maxPendingCalls: 2, maxPayload: 2000, maxMessagesPerSecond: 50 }
+  })
   for (const [messages, code, reason] of [
     [[invocation(undefined, 'wait').repeat(3)], 4429, 'maxPendingCalls'],
     [[record({ type: 6 }).repeat(150)], 4429, 'maxMessagesPerSecond'],

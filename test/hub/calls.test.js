@@ -19,7 +19,9 @@ for (const [version, signalr] of Object.entries(clients)) {
     t.strictSame(await client.invoke('WHOAMI'), ['alice', client.connectionId, '/hub'])
     t.strictSame(noted, [[1, 'two']])
     t.equal(await client.invoke('note'), undefined)
-    for (const value of [null, 0, '', false, 'a\x1eb ✓', { deep: [1] }]) t.strictSame(await client.invoke('echo', value), value)
+    for (const value of [null, 0, '', false, 'a\x1eb ✓', { deep: [1] }]) {
+      t.strictSame(await client.invoke('echo', value), value)
+    }
   })
 
   t.test(`client ${version} is told a HubError's message and no other`, async (t) => {
@@ -34,7 +36,9 @@ for (const [version, signalr] of Object.entries(clients)) {
 
     await t.rejects(client.invoke('refuse', 'No such room'), { message: /^No such room$/ })
     await t.rejects(client.invoke('refuse', ''), { message: 'FST_WS_AUTH_HUB_ERROR' })
-    await t.rejects(client.invoke('crash'), { message: /^FST_WS_AUTH_CALLBACK_FAILED: The server could not complete crash$/ })
+    await t.rejects(client.invoke('crash'), {
+      message: /^FST_WS_AUTH_CALLBACK_FAILED: The server could not complete crash$/
+    })
     await t.rejects(client.invoke('unwritable'), { message: /could not complete unwritable$/ })
     t.matchStrict(app.logs.join(''), 'password=hunter2')
     t.equal(await client.invoke('echo', 1), 1)
@@ -58,19 +62,24 @@ t.test('calls run one at a time and in order, and hold up no other connection', 
   const { held, ran, raw, join } = await startSlowHub(t)
   const peer = await raw()
   const names = Array.from({ length: 900 }, (_, i) => i)
-  peer.send(invocation('slow', 'slow') + names.map((name) => invocation(undefined, 'quick', name)).join('') + invocation('last', 'echo', 1))
+  peer.send(invocation('slow', 'slow') + names.map((name) => invocation(undefined, 'quick', name)).join('') +
+    invocation('last', 'echo', 1))
   t.strictSame(await peer.drain(), [])
   await (await join(bob)).invoke('quick', 'other')
 
   held.release()
-  t.strictSame(await peer.take(2), [record({ type: 3, invocationId: 'slow' }), record({ type: 3, invocationId: 'last', result: 1 })])
+  t.strictSame(await peer.take(2), [
+    record({ type: 3, invocationId: 'slow' }),
+    record({ type: 3, invocationId: 'last', result: 1 })
+  ])
   t.strictSame(ran, ['other', 'slow', ...names])
 })
 
 t.test('maxConcurrentCalls lets that many run at once', async (t) => {
   const { held, ran, raw } = await startSlowHub(t, { limits: { maxConcurrentCalls: 2 } })
   const peer = await raw()
-  peer.send(invocation('1', 'slow') + invocation('2', 'quick', 'second') + invocation('3', 'slow') + invocation('4', 'quick', 'fourth'))
+  peer.send(invocation('1', 'slow') + invocation('2', 'quick', 'second') + invocation('3', 'slow') +
+    invocation('4', 'quick', 'fourth'))
   await peer.drain()
   t.strictSame(ran, ['second'])
   held.release()
@@ -107,7 +116,9 @@ for (const [name, end] of Object.entries(endings)) {
 
 t.test('the rest of a message is not run after a call in it has closed the connection', async (t) => {
   let ran = false
-  const { raw } = await startHub(t, { methods: { leave: (call) => call.connection.close(), mark: () => { ran = true } } })
+  const { raw } = await startHub(t, {
+    methods: { leave: (call) => call.connection.close(), mark: () => { ran = true } }
+  })
   const peer = await raw()
   peer.send(invocation('1', 'leave') + invocation('2', 'mark'))
   t.equal((await peer.closed).code, 1000)
@@ -116,10 +127,13 @@ t.test('the rest of a message is not run after a call in it has closed the conne
 
 t.test('a cancelled call is answered: a running one is aborted, a waiting one never runs', async (t) => {
   const seen = []
-  const { raw } = await startHub(t, { methods: { wait: async ({ signal }) => seen.push((await aborted(signal)).code) } })
+  const { raw } = await startHub(t, {
+    methods: { wait: async ({ signal }) => seen.push((await aborted(signal)).code) }
+  })
   const peer = await raw()
   const cancel = (invocationId) => record({ type: 5, invocationId })
-  peer.send(invocation('1', 'wait') + invocation('2', 'wait') + cancel('unknown') + cancel('2') + cancel('1') + invocation('3', 'echo', 'on'))
+  peer.send(invocation('1', 'wait') + invocation('2', 'wait') + cancel('unknown') + cancel('2') + cancel('1') +
+    invocation('3', 'echo', 'on'))
 
   t.matchStrict(await peer.read(), { invocationId: '2', error: 'FST_WS_AUTH_HUB_CANCELLED' })
   t.matchStrict(await peer.read(), { invocationId: '1', error: 'FST_WS_AUTH_HUB_CANCELLED' })

@@ -11,7 +11,10 @@ for (const [version, signalr] of Object.entries(clients)) {
     })
     const client = await join(alice, { signalr })
     client.on('Double', async (n) => await client.invoke('echo', n) * 2)
-    t.strictSame(await Promise.all([client.invoke('ask', 0), client.invoke('ask', 2), client.invoke('askById', 3)]), [0, 4, 6])
+    t.strictSame(
+      await Promise.all([client.invoke('ask', 0), client.invoke('ask', 2), client.invoke('askById', 3)]),
+      [0, 4, 6]
+    )
   })
 
   t.test(`invoke rejects when client ${version} fails, has no handler or leaves`, async (t) => {

@@ -9,8 +9,8 @@ import { alice, bob, buildClient, packing, startHub } from './helpers.js'
 
 /** Negotiates and refreshes on `front`, with its socket on `back`. Gives the secrets that it used, too. */
 async function exercise (t, newBroker) {
-  const [front, back] = [await startHub(t, { policy: { has: ['team'] } }, { broker: newBroker(), claims: { team: 'team' } }),
-    await startHub(t, { policy: { has: ['team'] } }, { broker: newBroker(), claims: { team: 'team' } })]
+  const front = await startHub(t, { policy: { has: ['team'] } }, { broker: newBroker(), claims: { team: 'team' } })
+  const back = await startHub(t, { policy: { has: ['team'] } }, { broker: newBroker(), claims: { team: 'team' } })
   const secrets = []
   class Rerouted extends WebSocket {
     constructor (url, ...rest) {
@@ -23,7 +23,11 @@ async function exercise (t, newBroker) {
   const roaming = await front.join(undefined, { signalr: packing, WebSocket: Rerouted, accessTokenFactory })
   const local = await front.join({ ...bob, team: 'b' })
   t.strictSame([...back.hub.all().local()].map(({ id }) => id), [roaming.connectionId])
-  t.equal((await front.upgrade(`/hub?id=${secrets.find((secret) => !secret.includes('.'))}`, { token: sign(claims) })).status, 404, 'the token is spent on every node')
+  t.equal(
+    (await front.upgrade(`/hub?id=${secrets.find((secret) => !secret.includes('.'))}`, { token: sign(claims) })).status,
+    404,
+    'the token is spent on every node'
+  )
 
   claims = { ...alice, team: 'b' }
   await roaming.refreshAuthentication()
@@ -46,7 +50,11 @@ async function exercise (t, newBroker) {
   t.strictSame({ ...packed, bytes: Buffer.from(packed.bytes) }, typed)
   t.strictSame(plain, JSON.parse(JSON.stringify(typed)))
   roaming.on('Same', (value) => value)
-  t.strictSame(await front.hub.client(roaming.connectionId).invoke('Same', typed), typed, 'types survive the way there and back')
+  t.strictSame(
+    await front.hub.client(roaming.connectionId).invoke('Same', typed),
+    typed,
+    'types survive the way there and back'
+  )
 
   claims = { ...bob, team: 'b' }
   await t.rejects(roaming.refreshAuthentication(), /'404'/)
@@ -82,7 +90,9 @@ t.test('the same holds on Redis, which sees no token of either kind', { skip: re
 t.test('a released node and a new one each serve their clients from the other\'s sends, once', { skip: redisServer.skip || released.skip }, async (t) => {
   const redis = await startRedis(t)
   const brokerOptions = { prefix: 'app', recoveryWindow: 0 }
-  const setUp = async (app, load) => { app.decorate('hub', (await load('/hub')).addHub(app, '/hub', { methods: { echo: () => {} } })) }
+  const setUp = async (app, load) => {
+    app.decorate('hub', (await load('/hub')).addHub(app, '/hub', { methods: { echo: () => {} } }))
+  }
   const old = await startReleasedNode(t, { redis, brokerOptions, setUp })
   const { hub, join } = await startHub(t, {}, { broker: redisBroker(redis.client(), brokerOptions) })
   const [oldAdmin, oldMember] = [alice, bob].map((claims) => buildClient(t, `${old.origin}/hub`, claims))
@@ -97,7 +107,9 @@ t.test('a released node and a new one each serve their clients from the other\'s
     return app.hub.all().count()
   })
   const asText = [at.toJSON(), { from: 'old' }]
-  t.strictSame(await Promise.all([oldAdmin, oldMember, packed, plain].map((client) => client.drain())), [asText, [], [at, { from: 'old' }], asText])
+  t.strictSame(await Promise.all([oldAdmin, oldMember, packed, plain].map((client) => client.drain())), [
+    asText, [], [at, { from: 'old' }], asText
+  ])
 
   for (const client of [oldAdmin, packed]) client.on('Same', (value) => value)
   t.equal(await hub.client(oldAdmin.connectionId).invoke('Same', at), at.toJSON())

@@ -15,7 +15,8 @@ const unpack = (bytes) => decode(bytes.subarray(bytes.findIndex((byte) => byte <
 const nested = (depth) => depth === 0 ? 1 : [nested(depth - 1)]
 
 /** A call of `echo` whose one argument is these bytes. */
-const echoOf = (...bytes) => withLength(Buffer.concat([encode([1, {}, '1', 'echo', [0]]).subarray(0, -1), Buffer.from(bytes)]))
+const echoOf = (...bytes) =>
+  withLength(Buffer.concat([encode([1, {}, '1', 'echo', [0]]).subarray(0, -1), Buffer.from(bytes)]))
 
 async function packingPeer ({ connect }, first = Buffer.alloc(0)) {
   const peer = await connect(alice, '/hub')
@@ -28,17 +29,26 @@ t.test('bytes, dates and 64-bit numbers keep their types, and toJSON hides what 
   let got
   const model = { password: 'hunter2', toJSON: () => ({ name: 'alice', gone: undefined, list: [undefined, () => {}] }) }
   const server = await startHub(t, { methods: { keep: (call, ...args) => (got = args), model: () => model } })
-  t.matchStrict((await server.post('negotiate', alice)).json(), { availableTransports: [{ transferFormats: ['Text', 'Binary'] }] })
+  t.matchStrict((await server.post('negotiate', alice)).json(), {
+    availableTransports: [{ transferFormats: ['Text', 'Binary'] }]
+  })
 
   const client = await server.join(alice, { signalr: packing })
   const [bytes, ...rest] = await client.invoke('keep', Uint8Array.of(0, 255), new Date(1e12 + 1), 2 ** 40, -1.5, NaN)
   t.strictSame(got, [Buffer.of(0, 255), new Date(1e12 + 1), 2 ** 40, -1.5, NaN])
   t.strictSame([Buffer.from(bytes), ...rest], got)
   server.hub.all().send('Event', model)
-  t.strictSame([await client.invoke('model'), ...await client.drain()], Array(2).fill({ name: 'alice', list: [null, null] }))
+  t.strictSame(
+    [await client.invoke('model'), ...await client.drain()],
+    Array(2).fill({ name: 'alice', list: [null, null] })
+  )
 
   const peer = await packingPeer(server, pack(1, {}, '1', 'keep', [2n ** 63n, 2n ** 40n]))
-  t.strictSame(await peer.read(), [3, {}, '1', 3, [2n ** 63n, 2n ** 40n]], 'a call may share a message with the handshake')
+  t.strictSame(
+    await peer.read(),
+    [3, {}, '1', 3, [2n ** 63n, 2n ** 40n]],
+    'a call may share a message with the handshake'
+  )
   t.strictSame(got, [2n ** 63n, 2 ** 40])
 })
 
@@ -52,7 +62,15 @@ t.test('a map\'s keys may be numbers and booleans, as in a .NET dictionary', asy
 t.test('MessagePack records may span messages, and unknown types are ignored', async (t) => {
   const peer = await packingPeer(await startHub(t, { keepAliveInterval: 60_000 }))
   const long = 'x'.repeat(300)
-  for (const byte of Buffer.concat([pack(8, 1), pack(99), pack(6), pack(1, { trace: 'a' }, '1', 'echo', [long]), pack(1, {}, '2', 'echo', [nested(62)], [])])) peer.send(Buffer.of(byte))
+  for (const byte of Buffer.concat([
+    pack(8, 1),
+    pack(99),
+    pack(6),
+    pack(1, { trace: 'a' }, '1', 'echo', [long]),
+    pack(1, {}, '2', 'echo', [nested(62)], [])
+  ])) {
+    peer.send(Buffer.of(byte))
+  }
   t.strictSame([await peer.read(), await peer.read()], [[3, {}, '1', 3, long], [3, {}, '2', 3, nested(62)]])
 })
 
@@ -70,9 +88,15 @@ t.test('bad MessagePack closes that connection alone, and says why', async (t) =
     [echoOf(0xc1), 'not valid'],
     [echoOf(...encode(nested(63))), 'deeper than 64 levels'],
     [withLength(Buffer.alloc(400_000, 0x91)), 'deeper than 64 levels'],
-    ...[[{}, 350_000], [[], 350_000], [Buffer.alloc(0), 117_000]].map(([each, count]) => [pack(1, {}, '1', 'echo', [Array(count).fill(each)]), 'too many arrays']),
+    ...[[{}, 350_000], [[], 350_000], [Buffer.alloc(0), 117_000]].map(([each, count]) => [
+      pack(1, {}, '1', 'echo', [Array(count).fill(each)]),
+      'too many arrays'
+    ]),
     [echoOf(0x81, ...encode('__proto__'), 0x80), '__proto__'],
-    ...[['__proto__'], Buffer.from('__proto__'), null, new Date(0)].map((key) => [echoOf(0x81, ...encode(key), 0x80), 'key that is not text']),
+    ...[['__proto__'], Buffer.from('__proto__'), null, new Date(0)].map((key) => [
+      echoOf(0x81, ...encode(key), 0x80),
+      'key that is not text'
+    ]),
     [echoOf(...encode([{ constructor: { prototype: {} } }])), 'constructor.prototype'],
     [echoOf(...encode(new ExtData(1, Uint8Array.of(1)))), 'other than the timestamp'],
     [echoOf(0xc7, 12, 0xff, 0, 0, 0, 0, 0x7f, 0, 0, 0, 0, 0, 0, 0), 'out of range'],
@@ -125,7 +149,10 @@ t.test('the replacer and the reviver see the app\'s values, and none of the prot
 
   const peer = await raw()
   peer.send(invocation('1', 'echo', 'n:two') + invocation('2', 'echo', 1))
-  t.matchStrict([await peer.read(), await peer.read()], [{ invocationId: '1', error: 'FST_WS_AUTH_HUB_BAD_CALL' }, { result: 'n:1' }])
+  t.matchStrict([await peer.read(), await peer.read()], [
+    { invocationId: '1', error: 'FST_WS_AUTH_HUB_BAD_CALL' },
+    { result: 'n:1' }
+  ])
 })
 
 t.test('a send is encoded once for each protocol, also from a sender that does not know the hub\'s options', async (t) => {
@@ -135,7 +162,10 @@ t.test('a send is encoded once for each protocol, also from a sender that does n
     return json.replacer.call(this, key, value)
   }
   const { app, hub, join } = await startHub(t, { json: { replacer } })
-  const [plain, packed] = [[await join(alice), await join(bob)], [await join(alice, { signalr: packing }), await join(bob, { signalr: packing })]]
+  const [plain, packed] = [
+    [await join(alice), await join(bob)],
+    [await join(alice, { signalr: packing }), await join(bob, { signalr: packing })]
+  ]
 
   for (const [sender, times] of [[hub, 1], [hubAt(app.wsAuth[kCore].cluster, '/hub'), 2]]) {
     sender.all().send('Event', { bytes: Buffer.of(1), n: 1 })
@@ -146,7 +176,9 @@ t.test('a send is encoded once for each protocol, also from a sender that does n
 })
 
 t.test('a key that one client has chosen does not cost MessagePack clients their connection', async (t) => {
-  const server = await startHub(t, { methods: { score: (call, name) => server.hub.all().send('Event', { [name]: 1, at: 2 }) } })
+  const server = await startHub(t, {
+    methods: { score: (call, name) => server.hub.all().send('Event', { [name]: 1, at: 2 }) }
+  })
   const [packed, plain] = [await server.join(alice, { signalr: packing }), await server.join(bob)]
   await plain.invoke('score', '__proto__')
   t.strictSame(await packed.drain(), [{ at: 2 }])
@@ -157,9 +189,13 @@ t.test('types that another node has garbled reach nobody, and JSON clients still
   const [{ join }, other] = [await startHub(t, {}, { broker }), await startHub(t, {}, { broker })]
   const [packed, plain] = [await join(alice, { signalr: packing }), await join(bob)]
   const data = record({ type: 1, target: 'Event', arguments: ['plain'] })
-  for (const value of [['a', 1], ['b', {}], ['d', 'soon'], ['d', 1e300], ['i', '1e3'], ['n', 'one'], ['constructor'], []]) {
+  for (const value of [
+    ['a', 1], ['b', {}], ['d', 'soon'], ['d', 1e300], ['i', '1e3'], ['n', 'one'], ['constructor'], []
+  ]) {
     const selector = { to: 'all', hub: '/hub', details: { args: ['a', [value]] } }
-    t.throws(() => other.app.wsAuth[kCore].cluster.link.send({ selector, data }), { code: 'FST_WS_AUTH_INVALID_ARGUMENT' })
+    t.throws(() => other.app.wsAuth[kCore].cluster.link.send({ selector, data }), {
+      code: 'FST_WS_AUTH_INVALID_ARGUMENT'
+    })
     t.strictSame([await packed.drain(), await plain.drain()], [[], ['plain']])
   }
 })

@@ -7,11 +7,15 @@ import { addHub } from 'fastify-ws-auth/hub'
 import { kCore } from '../../dist/lib/core/manager/core.js'
 import { gate, nowInSeconds, requestOf, sign, startApp } from '../helpers/app.js'
 import { fakeClock } from '../helpers/clock.js'
-import { alice, bob, buildClient, clients, collect, handshake, invocation, protocols, record, startHub } from './helpers.js'
+import {
+  alice, bob, buildClient, clients, collect, handshake, invocation, protocols, record, startHub
+} from './helpers.js'
 
 for (const [name, signalr] of Object.entries(protocols)) {
   t.test(`calls that a ${name} client joins into one message are each held to maxPayload, and all answered`, async (t) => {
-    const client = await (await startHub(t, { methods: { later: async (call, text) => text } })).join(alice, { signalr })
+    const client = await (await startHub(t, { methods: { later: async (call, text) => text } })).join(
+      alice, { signalr }
+    )
     for (const [method, count, size] of [['echo', 120, 10_000], ['echo', 8, 900_000], ['later', 400, 20_000]]) {
       const texts = Array.from({ length: count }, (_, nth) => String(nth).padEnd(size, 'x'))
       const replies = await Promise.all(texts.map((text) => client.invoke(method, text)))
@@ -23,9 +27,13 @@ for (const [name, signalr] of Object.entries(protocols)) {
 
 t.test('a message waits unparsed behind maxPendingBytes, and is refused past maxBatchBytes', async (t) => {
   const held = gate()
-  const { app, raw } = await startHub(t, { limits: { maxPendingBytes: 1000, maxPayload: 500, maxBatchBytes: 20_000 }, methods: { slow: held.wait } })
+  const { app, raw } = await startHub(t, {
+    limits: { maxPendingBytes: 1000, maxPayload: 500, maxBatchBytes: 20_000 },
+    methods: { slow: held.wait }
+  })
   const peer = await raw()
-  const calls = (count) => Array.from({ length: count }, (_, nth) => invocation(String(nth), 'slow', 'x'.repeat(100))).join('')
+  const calls = (count) =>
+    Array.from({ length: count }, (_, nth) => invocation(String(nth), 'slow', 'x'.repeat(100))).join('')
   peer.send(calls(100))
   await held.reached
   await turn()
@@ -44,7 +52,11 @@ t.test('the default limit on a message follows maxPayload, and the limit that th
     [{}, { maxPayload: 50_000 }, 50_000],
     [{ maxBatchBytes: 90_000 }, { maxPayload: 50_000 }, 90_000]
   ]) {
-    const peer = await (await startHub(t, { limits: { ...limits, maxMessagesPerSecond: Infinity } }, { websocket: { options: ws } })).raw()
+    const peer = await (await startHub(
+      t,
+      { limits: { ...limits, maxMessagesPerSecond: Infinity } },
+      { websocket: { options: ws } }
+    )).raw()
     peer.send(pings(largest - 1000) + invocation('1', 'echo', 'fits'))
     t.matchStrict(await peer.read(), { result: 'fits' })
     peer.send(pings(largest + 2000))
@@ -63,7 +75,10 @@ t.test('before its handshake request, a client cannot have a whole batch gathere
 for (const [name, signalr] of Object.entries(protocols)) {
   t.test(`tiny objects from a ${name} client count for the memory that they take, and are all answered`, async (t) => {
     const held = gate()
-    const methods = { slow: (call, list) => held.wait().then(() => list.length), ask: (call) => call.caller.invoke('Sure') }
+    const methods = {
+      slow: (call, list) => held.wait().then(() => list.length),
+      ask: (call) => call.caller.invoke('Sure')
+    }
     const { app, join } = await startHub(t, { limits: { maxPendingBytes: 100_000 }, methods })
     const client = await join(alice, { signalr })
     const list = Array(8000).fill({})
@@ -82,7 +97,13 @@ for (const [name, signalr] of Object.entries(protocols)) {
 
 t.test('negotiate and refresh take any content type', async (t) => {
   const { app, post } = await startHub(t)
-  for (const type of ['application/json', 'application/json; charset=utf-8', 'text/plain', 'application/x-www-form-urlencoded', 'application/octet-stream']) {
+  for (const type of [
+    'application/json',
+    'application/json; charset=utf-8',
+    'text/plain',
+    'application/x-www-form-urlencoded',
+    'application/octet-stream'
+  ]) {
     t.equal((await post('negotiate', alice, { 'content-type': type })).statusCode, 200, type)
     t.equal((await post('refresh', alice, { 'content-type': type })).json().code, 'FST_WS_AUTH_HUB_CONNECTION_UNKNOWN')
     t.equal((await post('negotiate', undefined, { 'content-type': type })).statusCode, 401)
@@ -111,14 +132,19 @@ t.test('a call of the wrong kind is refused before it runs, where the kind is kn
     announced: { returns: 'stream', handler: async () => Readable.from([ran.push('announced')]) }
   }
   const client = await (await startHub(t, { methods: { ...plain, ...streams } })).join(alice)
-  for (const name of Object.keys(plain)) await t.rejects(collect(client.stream(name)), { message: `${name} gives no stream` })
+  for (const name of Object.keys(plain)) {
+    await t.rejects(collect(client.stream(name)), { message: `${name} gives no stream` })
+  }
   await t.rejects(client.invoke('announced'), /gives a stream/)
   t.strictSame(ran, [])
   for (const name of Object.keys(streams)) t.strictSame(await collect(client.stream(name)), [1], name)
 })
 
 t.test('with negotiate version 0 the client knows its connection\'s id, which is of no use to another user', async (t) => {
-  const { origin, post, upgrade } = await startHub(t, { policy: 'admin', methods: { id: (call) => call.connection.id } })
+  const { origin, post, upgrade } = await startHub(t, {
+    policy: 'admin',
+    methods: { id: (call) => call.connection.id }
+  })
   const client = buildClient(t, `${origin}/hub?negotiateVersion=0`, alice)
   await client.start()
   const header = { 'x-signalr-connection-token': client.connectionId }
@@ -138,13 +164,17 @@ t.test('a record of an unknown type is ignored', async (t) => {
 t.test('a hub is the same with and without a trailing slash, unless the app has a route there', async (t) => {
   const hubs = {}
   const { origin, connect } = await startApp(t, {}, async (app) => {
-    const add = (scope, url, name = url) => { hubs[name] = addHub(scope, url, { policy: 'admin', methods: { echo: () => {} } }) }
+    const add = (scope, url, name = url) => {
+      hubs[name] = addHub(scope, url, { policy: 'admin', methods: { echo: () => {} } })
+    }
     for (const url of ['/a', '/b/', '/rooms/:id/c', '/taken']) add(app, url)
     app.get('/taken/', { websocket: true }, (socket) => socket.send('the app'))
     app.get('/*', async () => 'a page')
     await app.register(async (scope) => add(scope, '/d', 'prefixed'), { prefix: '/v1' })
   })
-  for (const [name, path] of Object.entries({ '/a': '/a/', '/b/': '/b', '/rooms/:id/c': '/rooms/7/c/?x=1', prefixed: '/v1/d/' })) {
+  for (const [name, path] of Object.entries({
+    '/a': '/a/', '/b/': '/b', '/rooms/:id/c': '/rooms/7/c/?x=1', prefixed: '/v1/d/'
+  })) {
     const client = buildClient(t, origin + path, alice)
     await client.start()
     hubs[name].all().send('Event', name)
@@ -154,7 +184,10 @@ t.test('a hub is the same with and without a trailing slash, unless the app has 
   t.equal(await (await connect(alice, '/taken/')).next(), 'the app')
 })
 
-/** A hub whose `save` waits for the test. `gone` resolves once the server has seen the close, and `ended` at onDisconnected. */
+/**
+ * A hub whose `save` waits for the test.
+ * `gone` resolves once the server has seen the close, and `ended` at onDisconnected.
+ */
 async function startSaving (t, options) {
   const [held, gone, ended] = [gate(), gate(), gate()]
   const saved = []
@@ -164,7 +197,11 @@ async function startSaving (t, options) {
     if (value === 'kick') call.connection.close(4403)
     saved.push(value)
   }
-  const server = await startHub(t, { methods: { save: { policy: async () => true, handler: save } }, onDisconnected: () => { ended.wait() }, ...options })
+  const server = await startHub(t, {
+    methods: { save: { policy: async () => true, handler: save } },
+    onDisconnected: () => { ended.wait() },
+    ...options
+  })
   return { ...server, held, saved, gone: gone.reached, ended: ended.reached }
 }
 
@@ -185,7 +222,10 @@ const sends = (...values) => values.map((value) => invocation(undefined, 'save',
 
 t.test('sends also run after a cut link, from behind onConnected and from a message that was not parsed yet', async (t) => {
   const greeting = gate()
-  const { connect, held, saved, ended } = await startSaving(t, { onConnected: greeting.wait, limits: { maxPendingBytes: 500 } })
+  const { connect, held, saved, ended } = await startSaving(t, {
+    onConnected: greeting.wait,
+    limits: { maxPendingBytes: 500 }
+  })
   const peer = await connect(alice, '/hub')
   const values = Array.from({ length: 20 }, (_, nth) => nth)
   peer.send(handshake + sends(...values) + invocation('1', 'save', 'wants a reply') + sends(20))
@@ -210,7 +250,10 @@ for (const [name, first, end] of [
   ['out of time', 1, ({ ended }) => ended]
 ]) {
   t.test(`the sends of a client that has left stop once it is ${name}`, async (t) => {
-    const { app, hub, raw, held, saved, gone, ended } = await startSaving(t, name === 'out of time' ? { limits: { handshakeTimeout: 500 } } : {})
+    const { app, hub, raw, held, saved, gone, ended } = await startSaving(
+      t,
+      name === 'out of time' ? { limits: { handshakeTimeout: 500 } } : {}
+    )
     const peer = await raw({ ...alice, jti: 'one', iat: nowInSeconds() + 3, exp: nowInSeconds() + 3600 })
     peer.send(sends(first, 2, 3))
     await held.reached
@@ -231,7 +274,11 @@ t.test('commands for others leave those sends alone, and nothing is kept of them
   await held.reached
   peer.socket.close()
   await gone
-  await Promise.all([hub.all().except({ user: 'alice' }).close(), app.wsAuth.to({ user: 'bob' }).reauthorize(), app.wsAuth.revoke({ user: 'bob' })])
+  await Promise.all([
+    hub.all().except({ user: 'alice' }).close(),
+    app.wsAuth.to({ user: 'bob' }).reauthorize(),
+    app.wsAuth.revoke({ user: 'bob' })
+  ])
   held.release()
   await ended
   t.strictSame(saved, [1, 2])
@@ -241,7 +288,9 @@ t.test('commands for others leave those sends alone, and nothing is kept of them
 t.test('a client does not save its sends by leaving while it is reauthorized', async (t) => {
   const verdict = gate()
   let isBanned = false
-  const { hub, raw, held, saved, gone, ended } = await startSaving(t, { policy: async () => !isBanned || verdict.wait().then(() => false) })
+  const { hub, raw, held, saved, gone, ended } = await startSaving(t, {
+    policy: async () => !isBanned || verdict.wait().then(() => false)
+  })
   const peer = await raw()
   peer.send(sends(1, 2))
   await held.reached

@@ -28,15 +28,31 @@ export const invocation = (invocationId, target, ...args) => record({ type: 1, i
 
 /** Every item of one of the official client's streams. */
 export function collect (stream, items = []) {
-  return new Promise((resolve, reject) => stream.subscribe({ next: (item) => items.push(item), complete: () => resolve(items), error: reject }))
+  return new Promise((resolve, reject) => stream.subscribe({
+    next: (item) => items.push(item),
+    complete: () => resolve(items),
+    error: reject
+  }))
 }
 
-export const aborted = (signal) => new Promise((resolve) => signal.aborted ? resolve(signal.reason) : signal.addEventListener('abort', () => resolve(signal.reason)))
+export const aborted = (signal) => new Promise((resolve) =>
+  signal.aborted ? resolve(signal.reason) : signal.addEventListener('abort', () => resolve(signal.reason))
+)
 
-/** The official client, not yet started. Its token follows `client.claims`; `client.events` has each `Event` that it got. */
-export function buildClient (t, url, claims, { signalr = signalr11, configure = (builder) => builder, ...options } = {}) {
+/**
+ * The official client, not yet started.
+ * Its token follows `client.claims`; `client.events` has each `Event` that it got.
+ */
+export function buildClient (
+  t,
+  url,
+  claims,
+  { signalr = signalr11, configure = (builder) => builder, ...options } = {}
+) {
   const accessTokenFactory = () => client.claims && sign(client.claims)
-  const client = configure(new signalr.HubConnectionBuilder().withUrl(url, { accessTokenFactory, ...options }).configureLogging(signalr.LogLevel.None)).build()
+  const client = configure(new signalr.HubConnectionBuilder()
+    .withUrl(url, { accessTokenFactory, ...options })
+    .configureLogging(signalr.LogLevel.None)).build()
   const events = []
   client.on('Event', (value) => { events.push(value) })
   t.teardown(() => client.stop())
@@ -53,7 +69,11 @@ export function buildClient (t, url, claims, { signalr = signalr11, configure = 
 export async function startHub (t, hubOptions = {}, options, serverOptions) {
   let hub
   const server = await startApp(t, options, (app) => {
-    hub = addHub(app, '/hub', { messagePack: true, ...hubOptions, methods: { echo: (call, value) => value, ...hubOptions.methods } })
+    hub = addHub(app, '/hub', {
+      messagePack: true,
+      ...hubOptions,
+      methods: { echo: (call, value) => value, ...hubOptions.methods }
+    })
   }, serverOptions)
 
   return {
@@ -74,7 +94,11 @@ export async function startHub (t, hubOptions = {}, options, serverOptions) {
     },
     post (endpoint, claims, headers) {
       const bearer = claims && { authorization: `Bearer ${sign(claims)}` }
-      return server.app.inject({ method: 'POST', url: `/hub/${endpoint}?negotiateVersion=1`, headers: { ...bearer, ...headers } })
+      return server.app.inject({
+        method: 'POST',
+        url: `/hub/${endpoint}?negotiateVersion=1`,
+        headers: { ...bearer, ...headers }
+      })
     }
   }
 }

@@ -8,12 +8,23 @@ import { alice, bob, buildClient, clients, handshake, invocation, record, startH
 const configure = (builder) => builder.withAutomaticReconnect([0])
 
 /** What the client does about a close. */
-const reactionOf = (client) => Promise.race([new Promise((resolve) => client.onreconnecting(() => resolve('reconnects'))), client.closed.then(() => 'stops')])
+const reactionOf = (client) => Promise.race([
+  new Promise((resolve) => client.onreconnecting(() => resolve('reconnects'))),
+  client.closed.then(() => 'stops')
+])
 
 for (const [version, signalr] of Object.entries(clients)) {
   t.test(`client ${version} comes back only where that can help`, async (t) => {
     const { hub, join } = await startHub(t)
-    const expected = { 1000: 'stops', 4000: 'stops', 4403: 'stops', 1011: 'reconnects', 1013: 'reconnects', 4401: 'reconnects', 4429: 'reconnects' }
+    const expected = {
+      1000: 'stops',
+      4000: 'stops',
+      4403: 'stops',
+      1011: 'reconnects',
+      1013: 'reconnects',
+      4401: 'reconnects',
+      4429: 'reconnects'
+    }
     for (const [code, reaction] of Object.entries(expected)) {
       const client = await join(alice, { signalr, configure })
       const reacted = reactionOf(client)
@@ -32,7 +43,9 @@ for (const [version, signalr] of Object.entries(clients)) {
     t.equal(await client.invoke('echo', 1), 1)
     await app.close()
     await client.closed
-    t.matchStrict(errors, [/error on close: token expired$/, /error on close: (server shutting down|closed with 1001)$/])
+    t.matchStrict(errors, [
+      /error on close: token expired$/, /error on close: (server shutting down|closed with 1001)$/
+    ])
   })
 }
 
@@ -44,7 +57,10 @@ t.test('hub pings come with heartbeats off, and only after the handshake', async
 })
 
 t.test('a socket that never shakes hands is told so and closed', async (t) => {
-  const { connect } = await startHub(t, { limits: { handshakeTimeout: 1000 }, onDisconnected: () => t.fail('it never connected') })
+  const { connect } = await startHub(t, {
+    limits: { handshakeTimeout: 1000 },
+    onDisconnected: () => t.fail('it never connected')
+  })
   const peer = await connect(alice, '/hub')
   t.match(await peer.next(), /^\{"error":".*no handshake request within 1000 ms"\}/)
   t.equal((await peer.closed).code, 1008)
@@ -103,7 +119,11 @@ for (const [error, code, close] of [
   [new Error('secret'), 1011, { error: 'server error', allowReconnect: true }]
 ]) {
   t.test(`an onConnected that throws ${error.name} closes with ${code}, and no call runs`, async (t) => {
-    const { connect } = await startHub(t, { onConnected: async () => { throw error }, onDisconnected: () => t.fail('ran'), methods: { mark: () => t.fail('ran') } })
+    const { connect } = await startHub(t, {
+      onConnected: async () => { throw error },
+      onDisconnected: () => t.fail('ran'),
+      methods: { mark: () => t.fail('ran') }
+    })
     const peer = await connect(alice, '/hub')
     peer.send(handshake + invocation('1', 'mark'))
     t.equal((await peer.closed).code, code)
@@ -114,8 +134,11 @@ for (const [error, code, close] of [
 t.test('a hub\'s sends reach its own connections, and raw sends never do', async (t) => {
   const methods = { echo: () => {} }
   const hubs = []
-  const { app, origin, connect } = await startApp(t, {}, (app) => hubs.push(addHub(app, '/one', { methods }), addHub(app, '/two', { methods })))
-  const members = [['/one', alice], ['/one', bob], ['/two', alice]].map(([path, claims]) => buildClient(t, origin + path, claims))
+  const { app, origin, connect } = await startApp(t, {}, (app) =>
+    hubs.push(addHub(app, '/one', { methods }), addHub(app, '/two', { methods }))
+  )
+  const members = [['/one', alice], ['/one', bob], ['/two', alice]]
+    .map(([path, claims]) => buildClient(t, origin + path, claims))
   await Promise.all(members.map((client) => client.start()))
   const plain = await connect(alice)
   const [hub] = hubs
@@ -126,10 +149,15 @@ t.test('a hub\'s sends reach its own connections, and raw sends never do', async
   hub.all().except({ role: 'admin' }).send('Event', 'others')
   hub.to({ room: 'lobby' }).send('Event', 'lobby')
   await hub.all().leave('lobby')
-  for (const nobody of [{ room: 'lobby' }, {}, { user: undefined }, { route: '/two' }]) hub.to(nobody).send('Event', 'nobody')
+  for (const nobody of [{ room: 'lobby' }, {}, { user: undefined }, { route: '/two' }]) {
+    hub.to(nobody).send('Event', 'nobody')
+  }
   app.wsAuth.all().send('raw')
 
-  t.strictSame(await Promise.all(members.map((client) => client.drain())), [['all', 'admins'], ['all', 'others', 'lobby'], []])
+  t.strictSame(
+    await Promise.all(members.map((client) => client.drain())),
+    [['all', 'admins'], ['all', 'others', 'lobby'], []]
+  )
   t.strictSame(await plain.drain(), ['raw'])
   t.strictSame([await hub.all().count(), await app.wsAuth.all().count()], [2, 4])
   t.matchStrict(await hub.to({ user: 'bob' }).list(), [{ id: members[1].connectionId, route: '/one' }])

@@ -28,7 +28,9 @@ for (const [version, signalr] of Object.entries(clients)) {
 
 t.test('a waiting call is judged on the identity at its turn', async (t) => {
   const held = gate()
-  const { raw } = await startHub(t, { methods: { slow: held.wait, ban: { policy: 'admin', handler: () => t.fail('ran') } } })
+  const { raw } = await startHub(t, {
+    methods: { slow: held.wait, ban: { policy: 'admin', handler: () => t.fail('ran') } }
+  })
   const peer = await raw()
   peer.send(invocation(undefined, 'slow') + invocation('1', 'ban'))
   await peer.drain()
@@ -67,7 +69,10 @@ t.test('a check that throws or hangs refuses that call alone', async (t) => {
   const handler = () => t.fail('ran')
   const { join } = await startHub(t, {
     limits: { handshakeTimeout: 1000 },
-    methods: { hangs: { policy: () => new Promise(() => {}), handler }, throws: { policy: () => { throw new Error('secret') }, handler } }
+    methods: {
+      hangs: { policy: () => new Promise(() => {}), handler },
+      throws: { policy: () => { throw new Error('secret') }, handler }
+    }
   })
   const client = await join(alice)
   await t.rejects(client.invoke('hangs'), { message: /^FST_WS_AUTH_TIMEOUT/ })
@@ -79,13 +84,22 @@ for (const [protocol, signalr] of Object.entries(protocols)) {
     const signals = []
     const { join } = await startHub(t, {
       methods: {
-        watch: { policy: 'admin', async * handler ({ signal }) { signals.push(signal); yield 'first'; await aborted(signal); yield 'late' } },
-        upload: { policy: 'admin', async handler ({ signal }, items) { signals.push(signal); for await (const item of items) t.fail(item) } }
+        watch: {
+          policy: 'admin',
+          async * handler ({ signal }) { signals.push(signal); yield 'first'; await aborted(signal); yield 'late' }
+        },
+        upload: {
+          policy: 'admin',
+          async handler ({ signal }, items) { signals.push(signal); for await (const item of items) t.fail(item) }
+        }
       }
     })
     const client = await join(alice, { signalr })
     const items = []
-    const ends = [t.rejects(collect(client.stream('watch'), items), forbidden), t.rejects(client.invoke('upload', new clients[11].Subject()), forbidden)]
+    const ends = [
+      t.rejects(collect(client.stream('watch'), items), forbidden),
+      t.rejects(client.invoke('upload', new clients[11].Subject()), forbidden)
+    ]
     await client.drain()
 
     await client.refreshAuthentication()
@@ -110,7 +124,8 @@ t.test('no item passes either way while a new identity is being judged', async (
     }
   })
   const peer = await raw()
-  peer.send(record({ type: 4, invocationId: '1', target: 'watch', arguments: [] }) + record({ type: 1, invocationId: '2', target: 'upload', arguments: [], streamIds: ['3'] }))
+  peer.send(record({ type: 4, invocationId: '1', target: 'watch', arguments: [] }) +
+    record({ type: 1, invocationId: '2', target: 'upload', arguments: [], streamIds: ['3'] }))
   await peer.drain()
   await peer.connection.refresh(sign(demoted))
   producing.release()
@@ -118,7 +133,10 @@ t.test('no item passes either way while a new identity is being judged', async (
   t.strictSame(await peer.drain(), [])
 
   judging.release()
-  t.matchStrict([await peer.read(), await peer.read()], [{ type: 3, error: 'FORBIDDEN' }, { type: 3, error: 'FORBIDDEN' }])
+  t.matchStrict([await peer.read(), await peer.read()], [
+    { type: 3, error: 'FORBIDDEN' },
+    { type: 3, error: 'FORBIDDEN' }
+  ])
   t.strictSame([await peer.drain(), read], [[], []])
 })
 
@@ -137,7 +155,9 @@ t.test('a cancelled call keeps its turn until its policy has settled', async (t)
 
 t.test('a running call\'s result is withheld once a refresh has lost its policy', async (t) => {
   const hold = gate()
-  const peer = await (await startHub(t, { methods: { report: { policy: 'admin', handler: () => hold.wait().then(() => 'secret') } } })).raw()
+  const peer = await (await startHub(t, {
+    methods: { report: { policy: 'admin', handler: () => hold.wait().then(() => 'secret') } }
+  })).raw()
   peer.send(invocation('1', 'report'))
   await hold.reached
   await peer.connection.refresh(sign({ sub: 'alice' }))

@@ -20,15 +20,29 @@ for (const [protocol, signalr] of Object.entries(protocols)) {
 t.test('automatic refreshes keep a connection past its first token', async (t) => {
   const { join } = await startHub(t)
   const firstEnd = nowInSeconds() + 3
-  const client = await join({ ...alice, get exp () { return nowInSeconds() + 3 } }, { configure: (builder) => builder.withAuthenticationRefresh() })
-  await Promise.race([client.closed, new Promise((resolve) => client.onAuthenticationRefreshed(() => nowInSeconds() > firstEnd && resolve()))])
+  const client = await join({ ...alice, get exp () { return nowInSeconds() + 3 } }, {
+    configure: (builder) => builder.withAuthenticationRefresh()
+  })
+  await Promise.race([
+    client.closed,
+    new Promise((resolve) => client.onAuthenticationRefreshed(() => nowInSeconds() > firstEnd && resolve()))
+  ])
   t.equal(await client.invoke('echo', 1), 1)
 })
 
 t.test('a bad token, or another user\'s, changes nothing', async (t) => {
-  const { post, join } = await startHub(t, { policy: { roles: ['admin', 'member'] }, methods: { who: (call) => call.identity.user } })
+  const { post, join } = await startHub(t, {
+    policy: { roles: ['admin', 'member'] },
+    methods: { who: (call) => call.identity.user }
+  })
   const client = await join(alice)
-  for (const [claims, statusCode] of [[{ ...alice, exp: 1 }, 401], [undefined, 401], [bob, 404], [{ ...alice, iss: 'elsewhere' }, 404], [{ sub: 'carol' }, 403]]) {
+  for (const [claims, statusCode] of [
+    [{ ...alice, exp: 1 }, 401],
+    [undefined, 401],
+    [bob, 404],
+    [{ ...alice, iss: 'elsewhere' }, 404],
+    [{ sub: 'carol' }, 403]
+  ]) {
     client.claims = claims
     await t.rejects(client.refreshAuthentication(), { message: `'${statusCode}'` })
   }

@@ -37,13 +37,21 @@ t.test('a mistake in a hub\'s options stops the boot, and is named', async (t) =
     [{ policy: false }, /use 'anonymous'/],
     [{}, /use 'anonymous'/, { defaultPolicy: false }],
     [{}, /"url" must be a hub's path/, {}, '/hubs/*']
-  ]) await t.rejects(boot(t, hubOptions, options, url), { code: 'FST_WS_AUTH_INVALID_OPTION', message }, String(message))
+  ]) {
+    await t.rejects(
+      boot(t, hubOptions, options, url),
+      { code: 'FST_WS_AUTH_INVALID_OPTION', message },
+      String(message)
+    )
+  }
 })
 
 t.test('a policy that is unknown, or there but undefined, stops the boot', async (t) => {
   for (const policy of ['admn', undefined]) {
     await t.rejects(boot(t, { policy }), { code: 'FST_WS_AUTH_INVALID_POLICY' })
-    await t.rejects(boot(t, { methods: { ban: { policy, handler } } }), { code: 'FST_WS_AUTH_INVALID_POLICY', message: /method ban of hub \/hub/ })
+    await t.rejects(boot(t, { methods: { ban: { policy, handler } } }), {
+      code: 'FST_WS_AUTH_INVALID_POLICY', message: /method ban of hub \/hub/
+    })
   }
 })
 

@@ -86,7 +86,9 @@ for (const [version, signalr] of Object.entries(clients)) {
 
 t.test('a Readable is destroyed when it is cancelled while idle, or was asked for the wrong way', async (t) => {
   const sources = []
-  const { app, raw } = await startHub(t, { methods: { idle: () => sources[sources.push(new Readable({ read () {} })) - 1] } })
+  const { app, raw } = await startHub(t, {
+    methods: { idle: () => sources[sources.push(new Readable({ read () {} })) - 1] }
+  })
   const peer = await raw()
   peer.send(invocation('1', 'idle'))
   t.matchStrict(await peer.read(), { error: 'gives a stream' })
@@ -120,7 +122,10 @@ t.test('a stream waits for a reader that has stopped, goes on with it, and ends 
     await turn()
   }
   const stalledAt = produced
-  t.ok(stalledAt < 5000 && peer.connection.socket.readyState === peer.connection.socket.OPEN, `stopped after ${stalledAt} items`)
+  t.ok(
+    stalledAt < 5000 && peer.connection.socket.readyState === peer.connection.socket.OPEN,
+    `stopped after ${stalledAt} items`
+  )
 
   peer.socket.resume()
   const numbers = []
@@ -162,9 +167,14 @@ t.test('a backlog that does not move closes its connection', async (t) => {
 })
 
 t.test('the arguments of open streams count towards the backlog', async (t) => {
-  const { raw } = await startHub(t, { limits: { maxPendingBytes: 20_000, handshakeTimeout: 1000 }, methods: { async * idle () { yield gate().wait() } } })
+  const { raw } = await startHub(t, {
+    limits: { maxPendingBytes: 20_000, handshakeTimeout: 1000 },
+    methods: { async * idle () { yield gate().wait() } }
+  })
   const peer = await raw()
-  for (const invocationId of ['1', '2', '3']) peer.send(record({ type: 4, invocationId, target: 'idle', arguments: ['x'.repeat(8000)] }))
+  for (const invocationId of ['1', '2', '3']) {
+    peer.send(record({ type: 4, invocationId, target: 'idle', arguments: ['x'.repeat(8000)] }))
+  }
   t.strictSame(await peer.closed, { code: 4429, reason: 'maxPendingBytes' })
 })
 

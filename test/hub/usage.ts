@@ -18,7 +18,10 @@ const app = Fastify()
 
 const typed = addHub<Events, Methods>(app, '/typed', {
   methods: {
-    length: { policy: 'admin', handler: async (call, text) => await call.caller.invoke('Confirm', text) ? text.length : 0 },
+    length: {
+      policy: 'admin',
+      handler: async (call, text) => await call.caller.invoke('Confirm', text) ? text.length : 0
+    },
     async * count (_call, n) { yield n },
     // @ts-expect-error the result is a number
     sum: () => 'many'
@@ -50,11 +53,17 @@ addHub(app, '/inferred', {
     plain: (call, anything) => call.caller.send('Anything', anything.at.all),
     mixed: {
       args: [z.string().transform(Number), v.object({ on: v.boolean() }), { type: 'string' }],
-      handler: (call, count, { on }, text: 'a' | 'b') => [count.toFixed(), on satisfies boolean, text, call.identity.user]
+      handler: (call, count, { on }, text: 'a' | 'b') => [
+        count.toFixed(), on satisfies boolean, text, call.identity.user
+      ]
     },
     // @ts-expect-error the argument is a string
     wrong: { args: [z.string()], handler: (_call, text) => text.toFixed() },
-    upload: { args: [z.number()], streams: [z.number()], async handler (_call, start, numbers: AsyncIterable<number>) { for await (const n of numbers) start += n } },
+    upload: {
+      args: [z.number()],
+      streams: [z.number()],
+      async handler (_call, start, numbers: AsyncIterable<number>) { for await (const n of numbers) start += n }
+    },
     unchecked: { policy: 'admin', handler: (_call, first, second) => first.a + second.b },
     // @ts-expect-error no such option
     misspelt: { polcy: 'admin', handler: () => {} }
@@ -64,4 +73,6 @@ addHub(app, '/inferred', {
 const apart: HubMethod = { args: [{ type: 'string' }], handler: (_call, text: string) => text }
 const options: HubOptions = { methods: { apart, echo: (_call, text) => text } }
 addHub(app, '/apart', options)
-addHub<Events>(app, '/events', { methods: { apart, ask: { args: [z.string()], handler: (call, text) => call.caller.invoke('Confirm', text) } } })
+addHub<Events>(app, '/events', {
+  methods: { apart, ask: { args: [z.string()], handler: (call, text) => call.caller.invoke('Confirm', text) } }
+})

@@ -13,10 +13,13 @@ const key = createKey('key')
 const randomToken = () => randomBytes(24).toString('base64url')
 
 async function start (t, provider, entry, options) {
-  const server = await startProbedApp(t, { jwt: undefined, issuers: [{ issuer: provider.url, audience, introspection, ...entry }], ...options }, (app) => {
+  const server = await startProbedApp(t, {
+    jwt: undefined, issuers: [{ issuer: provider.url, audience, introspection, ...entry }], ...options
+  }, (app) => {
     app.get('/http', { policy: 'authenticated' }, async () => 'in')
   })
-  const statusOf = async (token, remoteAddress) => (await server.app.inject({ url: '/http', remoteAddress, headers: { authorization: `Bearer ${token}` } })).statusCode
+  const statusOf = async (token, remoteAddress) =>
+    (await server.app.inject({ url: '/http', remoteAddress, headers: { authorization: `Bearer ${token}` } })).statusCode
   return { ...server, statusOf }
 }
 
@@ -24,7 +27,11 @@ async function start (t, provider, entry, options) {
 async function startEndpoint (t, answer) {
   const asked = []
   const provider = await serve(t, async (request, response) => {
-    if (request.url === DISCOVERY) return response.end(JSON.stringify({ issuer: provider.url, introspection_endpoint: `${provider.url}/introspect` }))
+    if (request.url === DISCOVERY) {
+      return response.end(JSON.stringify({
+        issuer: provider.url, introspection_endpoint: `${provider.url}/introspect`
+      }))
+    }
     const token = new URLSearchParams(await text(request)).get('token')
     asked.push(token)
     const json = await answer(token, response)
@@ -33,7 +40,14 @@ async function startEndpoint (t, answer) {
   return { ...provider, asked }
 }
 
-const active = (claims) => ({ active: true, sub: 'alice', aud: audience, iat: nowInSeconds(), exp: nowInSeconds() + 60, ...claims })
+const active = (claims) => ({
+  active: true,
+  sub: 'alice',
+  aud: audience,
+  iat: nowInSeconds(),
+  exp: nowInSeconds() + 60,
+  ...claims
+})
 
 t.test('a real provider\'s opaque token works by every carrier and in a refresh, for one call', async (t) => {
   holdClock(t)
@@ -42,10 +56,13 @@ t.test('a real provider\'s opaque token works by every carrier and in a refresh,
   const { token } = await provider.signIn('alice')
   t.notMatch(token, '.')
   t.strictSame(await Promise.all([
-    who({ token }), who({ token: `"Bearer ${token}"` }), who({ protocols: `bearer.${token}` }), who({}, `/me?access_token=${token}`), who({ headers: { cookie: `session=${token}` } })
+    who({ token }), who({ token: `"Bearer ${token}"` }), who({ protocols: `bearer.${token}` }),
+    who({}, `/me?access_token=${token}`), who({ headers: { cookie: `session=${token}` } })
   ]), Array(5).fill('alice'))
   const identity = await identify({ token })
-  t.hasStrict(identity, { roles: ['member'], scopes: ['chat'], issuer: provider.url, expiresAt: identity.claims.exp * 1000 })
+  t.hasStrict(identity, {
+    roles: ['member'], scopes: ['chat'], issuer: provider.url, expiresAt: identity.claims.exp * 1000
+  })
   t.equal(provider.introspections(), 1)
 
   await open('/ws', { token })
@@ -62,9 +79,18 @@ t.test('a real provider\'s other tokens are refused, a withdrawal counts within 
   const provider = await startSignIns(t, key)
   const { who } = await start(t, provider)
   const anyAudience = await start(t, provider, { audience: false })
-  const [alice, bob, foreign] = [await provider.signIn('alice'), await provider.signIn('bob'), await provider.signIn('carol', { resource: 'urn:other' })]
-  for (const token of [foreign.token, alice.refreshToken, randomToken()]) t.equal(await who({ token }), '401 TOKEN_INVALID')
-  t.strictSame([await anyAudience.who({ token: alice.refreshToken }), await anyAudience.who({ token: foreign.token })], ['401 TOKEN_INVALID', 'carol'])
+  const [alice, bob, foreign] = [
+    await provider.signIn('alice'),
+    await provider.signIn('bob'),
+    await provider.signIn('carol', { resource: 'urn:other' })
+  ]
+  for (const token of [foreign.token, alice.refreshToken, randomToken()]) {
+    t.equal(await who({ token }), '401 TOKEN_INVALID')
+  }
+  t.strictSame(
+    [await anyAudience.who({ token: alice.refreshToken }), await anyAudience.who({ token: foreign.token })],
+    ['401 TOKEN_INVALID', 'carol']
+  )
 
   const misconfigured = await start(t, provider, { introspection: { ...introspection, clientSecret: 'wrong' } })
   t.equal(await misconfigured.who({ token: alice.token }), '503 PROVIDER_UNAVAILABLE')
@@ -83,19 +109,28 @@ t.test('an odd, huge or slow answer admits nobody, and no token reaches the log'
   const advance = holdClock(t)
   const cases = [
     ...[
-      { active: false }, { iss: 'https://other.example' }, { aud: 'other' }, { aud: undefined }, { exp: 1 }, { exp: '4102444800' }, { exp: null }, { nbf: nowInSeconds() + 600 },
-      { token_type: 'DPoP' }, { token_type: 'refresh_token' }, { token_type: 'Bearer', token_use: 'refresh_token' }, { cnf: { jkt: 'x' } }, { sub: ['a', 'b'] }
+      { active: false }, { iss: 'https://other.example' }, { aud: 'other' }, { aud: undefined }, { exp: 1 },
+      { exp: '4102444800' }, { exp: null }, { nbf: nowInSeconds() + 600 },
+      { token_type: 'DPoP' }, { token_type: 'refresh_token' }, { token_type: 'Bearer', token_use: 'refresh_token' },
+      { cnf: { jkt: 'x' } }, { sub: ['a', 'b'] }
     ].map((claims) => [401, () => active(claims)]),
-    ...[null, [], true, {}, active({ active: 'true' }), active({ active: 1 }), active({ padding: 'x'.repeat(70_000) })].map((json) => [503, () => json]),
+    ...[null, [], true, {}, active({ active: 'true' }), active({ active: 1 }), active({ padding: 'x'.repeat(70_000) })]
+      .map((json) => [503, () => json]),
     [503, (token, response) => response.end(`<html>${token}`)],
-    [503, (token, response) => response.end(JSON.stringify(active({ deep: 0 })).replace(':0}', `:${'['.repeat(30_000)}${']'.repeat(30_000)}}`))],
+    [
+      503,
+      (token, response) =>
+        response.end(JSON.stringify(active({ deep: 0 })).replace(':0}', `:${'['.repeat(30_000)}${']'.repeat(30_000)}}`))
+    ],
     [503, (token, response) => response.writeHead(500).end(JSON.stringify(active()))],
     [503, (token, response) => response.writeHead(307, { location: `/elsewhere?token=${token}` }).end()],
     [503, (token, response) => response.destroy()],
     [200, () => active()]
   ]
   const byToken = new Map(cases.map((item) => [randomToken(), item]))
-  const provider = await startEndpoint(t, (token, response) => byToken.get(token)?.[1](token, response) ?? (byToken.has(token) ? null : response.write('{') && response))
+  const provider = await startEndpoint(t, (token, response) =>
+    byToken.get(token)?.[1](token, response) ?? (byToken.has(token) ? null : response.write('{') && response)
+  )
   const { app, statusOf } = await start(t, provider)
   for (const [token, [status, answer]] of byToken) {
     advance(1000)
@@ -122,7 +157,9 @@ t.test('a token that the provider repeats is not in the identity, and callers sh
 
 t.test('a cached answer ends at its exp, and one with no exp lasts five minutes', async (t) => {
   const clock = fakeClock(t, ['Date'])
-  const provider = await startEndpoint(t, (token) => active({ exp: token === 'brief' ? nowInSeconds() + 2 : undefined }))
+  const provider = await startEndpoint(t, (token) => active({
+    exp: token === 'brief' ? nowInSeconds() + 2 : undefined
+  }))
   const { who, identify } = await start(t, provider)
   t.equal(await who({ token: 'brief' }), 'alice')
   clock.tick(2000)
@@ -137,30 +174,50 @@ t.test('the provider gets a token exactly as it was issued, and gets no JWT', as
   t.teardown(() => client.abort())
   t.equal(JSON.parse(await client.next()).user, 'alice')
   const foreign = sign({ iss: 'https://other.example', sub: 'bob' })
-  for (const token of [foreign, foreign.slice(0, 60), `Basic ${foreign}`, `token=${foreign}`, 'undefined', 'x'.repeat(4097)]) t.equal(await who({ token }), '401 TOKEN_INVALID')
+  for (const token of [
+    foreign, foreign.slice(0, 60), `Basic ${foreign}`, `token=${foreign}`, 'undefined', 'x'.repeat(4097)
+  ]) {
+    t.equal(await who({ token }), '401 TOKEN_INVALID')
+  }
   t.strictSame(provider.asked, ['a/b+c:d~=='])
 })
 
 t.test('a random token that happens to hold the letters with which a JWT starts is still opaque', async (t) => {
   const { who } = await start(t, await startEndpoint(t, () => active()))
-  for (const token of ['ory_at_Zk3eyJq8Lw0pTn5VxB7c.Qm9vR2d4', 'eyJq8Lw0pTn5VxB7c.Qm9vR2d4']) t.equal(await who({ token }), 'alice')
+  for (const token of ['ory_at_Zk3eyJq8Lw0pTn5VxB7c.Qm9vR2d4', 'eyJq8Lw0pTn5VxB7c.Qm9vR2d4']) {
+    t.equal(await who({ token }), 'alice')
+  }
 })
 
 t.test('an aud that nothing checks does not show that a token is an access token', async (t) => {
-  const answers = { none: { aud: null }, empty: { aud: [] }, client: { aud: 'web' }, marked: { aud: 'web', token_type: 'Bearer' } }
+  const answers = {
+    none: { aud: null },
+    empty: { aud: [] },
+    client: { aud: 'web' },
+    marked: { aud: 'web', token_type: 'Bearer' }
+  }
   const provider = await startEndpoint(t, (token) => active(answers[token]))
-  const outcomes = async (entry) => Promise.all(Object.keys(answers).map(await start(t, provider, entry).then(({ statusOf }) => (token) => statusOf(token))))
+  const outcomes = async (entry) => Promise.all(
+    Object.keys(answers).map(await start(t, provider, entry).then(({ statusOf }) => (token) => statusOf(token)))
+  )
   t.strictSame(await outcomes({ audience: false }), [401, 401, 401, 200])
   t.strictSame(await outcomes({ audience: false, match: { aud: 'web' } }), [401, 401, 200, 200])
 })
 
 t.test('an answer that shows a refresh token or an ID token is refused, whatever match allows', async (t) => {
   const refused = [
-    { at_hash: 'x', acr: 'goauthentik.io/providers/oauth2/default' }, { token_type: 'Bearer', token_use: 'refresh_token' },
+    { at_hash: 'x', acr: 'goauthentik.io/providers/oauth2/default' },
+    { token_type: 'Bearer', token_use: 'refresh_token' },
     { token_type: 'refresh_token' }, { token_type: 'Refresh' }, { token_use: 'id' }, { token_usage: 'refresh_token' },
     { token_type: 'Bearer', typ: 'Offline' }, { typ: 'ID' }
   ]
-  const admitted = [{}, { token_type: 'Bearer', at_hash: 'x' }, { token_usage: 'access_token' }, { typ: 'JWT' }, { nonce: 'n' }]
+  const admitted = [
+    {},
+    { token_type: 'Bearer', at_hash: 'x' },
+    { token_usage: 'access_token' },
+    { typ: 'JWT' },
+    { nonce: 'n' }
+  ]
   const provider = await startEndpoint(t, (token) => active([...refused, ...admitted][token]))
   for (const match of [{}, { token_type: () => true, token_use: () => true }]) {
     const { statusOf } = await start(t, provider, { match })
@@ -180,12 +237,22 @@ t.test('a refresh token that looks like an access token brings one warning, and 
     ending: { iat: now - month, exp: now + 60 },
     endless: { iat: now - 3600 }
   }
-  const provider = await startEndpoint(t, (token) => ({ active: true, token_type: 'Bearer', client_id: 'web', sub: 'alice', ...times[token] }))
+  const provider = await startEndpoint(t, (token) => ({
+    active: true, token_type: 'Bearer', client_id: 'web', sub: 'alice', ...times[token]
+  }))
   const entry = { audience: false, match: { client_id: 'web' } }
-  const [unbounded, bounded] = [await start(t, provider, entry), await start(t, provider, entry, { maxTokenLifetime: 3_600_000 })]
-  const warnings = ({ app }) => logLines(app).filter(({ level, msg }) => level === 40 && msg.includes('maxTokenLifetime')).length
+  const [unbounded, bounded] = [
+    await start(t, provider, entry),
+    await start(t, provider, entry, { maxTokenLifetime: 3_600_000 })
+  ]
+  const warnings = ({ app }) =>
+    logLines(app).filter(({ level, msg }) => level === 40 && msg.includes('maxTokenLifetime')).length
   for (const token of Object.keys(times)) {
-    t.strictSame([await unbounded.statusOf(token), await bounded.statusOf(token)], [200, token === 'access' ? 200 : 401], token)
+    t.strictSame(
+      [await unbounded.statusOf(token), await bounded.statusOf(token)],
+      [200, token === 'access' ? 200 : 401],
+      token
+    )
     t.strictSame([warnings(unbounded), warnings(bounded)], [token === 'access' ? 0 : 1, 0])
   }
 })
@@ -197,33 +264,48 @@ t.test('if the provider refuses the request, the log blames both the client and 
     t.equal(await who({ token: `dead-${status}` }), '503 PROVIDER_UNAVAILABLE')
     return logLines(app).find(({ msg }) => msg.startsWith('refused')).err.message
   }
-  for (const status of [400, 401, 403, 404]) t.match(await causeOf(status), /"clientSecret".*expired, revoked or unknown token$/)
+  for (const status of [400, 401, 403, 404]) {
+    t.match(await causeOf(status), /"clientSecret".*expired, revoked or unknown token$/)
+  }
   t.match(await causeOf(500), /status 500$/)
-  t.match(await causeOf(401, { fetch: () => new Response('', { status: 401 }) }), /openid-configuration answered with status 401$/)
+  t.match(
+    await causeOf(401, { fetch: () => new Response('', { status: 401 }) }),
+    /openid-configuration answered with status 401$/
+  )
 })
 
 t.test('the addresses of one IPv6 network share a limit, so one client cannot use up that of all', async (t) => {
   holdClock(t)
   const provider = await startEndpoint(t, (token) => token.startsWith('good') ? active() : { active: false })
   const { statusOf } = await start(t, provider)
-  const spellings = [(nth) => `2001:db8::${nth}`, (nth) => `2001:0DB8:0:0:${nth}:1:2:3`, (nth) => `2001:db8::${nth}:1:2:3`]
+  const spellings = [
+    (nth) => `2001:db8::${nth}`,
+    (nth) => `2001:0DB8:0:0:${nth}:1:2:3`,
+    (nth) => `2001:db8::${nth}:1:2:3`
+  ]
   for (let nth = 0; nth < 30; nth++) await statusOf(randomToken(), spellings[nth % 3](nth))
   t.equal(provider.asked.length, 20)
   for (let nth = 0; nth < 30; nth++) await statusOf(randomToken(), '::ffff:127.0.0.9')
-  for (const address of ['2001:db8:0:1::1', '2001:db8::1:0:0:0:1', '::ffff:127.0.0.8']) t.equal(await statusOf(`good-${address}`, address), 200)
+  for (const address of ['2001:db8:0:1::1', '2001:db8::1:0:0:0:1', '::ffff:127.0.0.8']) {
+    t.equal(await statusOf(`good-${address}`, address), 200)
+  }
 })
 
 t.test('random strings cannot flood the provider, nor keep others out', async (t) => {
   const advance = holdClock(t)
   const provider = await startEndpoint(t, (token) => token.startsWith('good') ? active() : { active: false })
   const { statusOf } = await start(t, provider)
-  const flood = (count, addressOf) => Promise.all(Array.from({ length: count }, (_, nth) => statusOf(randomToken(), addressOf(nth))))
+  const flood = (count, addressOf) =>
+    Promise.all(Array.from({ length: count }, (_, nth) => statusOf(randomToken(), addressOf(nth))))
   t.equal(await statusOf('good-before'), 200)
   advance(60_000)
 
   t.strictSame(new Set(await flood(200, () => '127.0.0.1')), new Set([401, 503]))
   t.ok(provider.asked.length <= 1 + 20 + 16, `${provider.asked.length} calls`)
-  t.strictSame([await statusOf('good-before'), await statusOf('good-elsewhere', '127.0.0.2'), await statusOf('good-new')], [200, 200, 503])
+  t.strictSame(
+    [await statusOf('good-before'), await statusOf('good-elsewhere', '127.0.0.2'), await statusOf('good-new')],
+    [200, 200, 503]
+  )
   advance(2000)
   t.equal(await statusOf('good-new'), 200)
 
@@ -258,22 +340,37 @@ t.test('the app\'s fetch makes every request, and cannot outlast fetchTimeout or
   const [opaque, signed] = [await startSignIns(t, key), await startSignIns(t, key, { format: 'jwt' })]
   const paths = []
   const spy = (url, request) => paths.push(new URL(url).pathname) && fetch(url, request)
-  for (const provider of [opaque, signed]) t.equal(await (await start(t, provider, { fetch: spy })).who(await provider.signIn('alice')), 'alice')
+  for (const provider of [opaque, signed]) {
+    t.equal(await (await start(t, provider, { fetch: spy })).who(await provider.signIn('alice')), 'alice')
+  }
   t.strictSame(paths, [DISCOVERY, '/token/introspection', DISCOVERY, '/jwks'])
 
   const token = randomToken()
   for (const broken of [never, () => undefined, (url, request) => { throw new Error(JSON.stringify(request)) }]) {
-    const { app, who } = await start(t, opaque, { fetch: broken, fetchTimeout: 20, introspection: { ...introspection, url: opaque.url } })
+    const { app, who } = await start(t, opaque, {
+      fetch: broken,
+      fetchTimeout: 20,
+      introspection: { ...introspection, url: opaque.url }
+    })
     t.equal(await who({ token }), '503 PROVIDER_UNAVAILABLE')
     t.notMatch(app.logs.join(''), new RegExp(`${token}|Basic \\w`))
   }
 })
 
 t.test('a mistake in introspection stops the boot', async (t) => {
-  const entry = (change, name = 'a') => ({ issuer: `http://127.0.0.1/${name}`, audience, introspection: { ...introspection, ...change } })
+  const entry = (change, name = 'a') => ({
+    issuer: `http://127.0.0.1/${name}`,
+    audience,
+    introspection: { ...introspection, ...change }
+  })
   for (const [issuers, message] of [
-    [[entry(), entry({}, 'b')], /one entry only/], [[{ ...entry(), issuer: ['http://127.0.0.1/a', 'http://127.0.0.1/b'] }], /one issuer/],
-    [[entry({ clientSecret: undefined })], /clientSecret/], [[entry({ clientSecret: 'hush\n' })], /clientSecret.*newline/], [[entry({ secret: 'x' })], /unknown option/],
-    [[entry({ url: 'http://id.invalid/introspect' })], /https/], [[entry({ cacheMaxAge: -1 })], /cacheMaxAge/], [[{ ...entry(), fetch: {} }], /fetch/]
+    [[entry(), entry({}, 'b')], /one entry only/],
+    [[{ ...entry(), issuer: ['http://127.0.0.1/a', 'http://127.0.0.1/b'] }], /one issuer/],
+    [[entry({ clientSecret: undefined })], /clientSecret/],
+    [[entry({ clientSecret: 'hush\n' })], /clientSecret.*newline/],
+    [[entry({ secret: 'x' })], /unknown option/],
+    [[entry({ url: 'http://id.invalid/introspect' })], /https/],
+    [[entry({ cacheMaxAge: -1 })], /cacheMaxAge/],
+    [[{ ...entry(), fetch: {} }], /fetch/]
   ]) await t.rejects(startApp(t, { issuers }), { code: 'FST_WS_AUTH_INVALID_OPTION', message })
 })

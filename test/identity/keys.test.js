@@ -1,4 +1,6 @@
-import { createHmac, createSecretKey, generateKeyPairSync, randomBytes, sign as signBytes, X509Certificate } from 'node:crypto'
+import {
+  createHmac, createSecretKey, generateKeyPairSync, randomBytes, sign as signBytes, X509Certificate
+} from 'node:crypto'
 import fastifyJwt from '@fastify/jwt'
 import fc from 'fast-check'
 import wsAuth from 'fastify-ws-auth'
@@ -21,11 +23,16 @@ const body = bodyOf(pem)
 
 /** A token by `alg`'s pair, or by `secret` for HS256. With `pad`, its parts are padded and signed so. */
 function tokenBy (alg, claims, pad = false) {
-  const encode = (bytes) => pad ? bytes.toString('base64').replaceAll('+', '-').replaceAll('/', '_') : bytes.toString('base64url')
-  const input = [{ alg, kid: 'key' }, { sub: 'alice', ...claims }].map((part) => encode(Buffer.from(JSON.stringify(part)))).join('.')
+  const encode = (bytes) =>
+    pad ? bytes.toString('base64').replaceAll('+', '-').replaceAll('/', '_') : bytes.toString('base64url')
+  const input = [{ alg, kid: 'key' }, { sub: 'alice', ...claims }]
+    .map((part) => encode(Buffer.from(JSON.stringify(part))))
+    .join('.')
   const signature = alg === 'HS256'
     ? createHmac('sha256', secret).update(input).digest()
-    : signBytes(alg === 'EdDSA' ? null : 'sha256', Buffer.from(input), { key: pairs[alg].privateKey, dsaEncoding: 'ieee-p1363' })
+    : signBytes(alg === 'EdDSA' ? null : 'sha256', Buffer.from(input), {
+      key: pairs[alg].privateKey, dsaEncoding: 'ieee-p1363'
+    })
   return `${input}.${encode(signature)}`
 }
 
@@ -65,26 +72,50 @@ function spellingsOfPem (pem) {
 
 t.test('a public key is found in every spelling', async (t) => {
   const certificate = createCertificate(t.testdir()).cert.toString()
-  const cases = [[pairs.RS256.publicKey, spellingsOfPem(pemOf(pairs.RS256.publicKey, 'pkcs1'))], [new X509Certificate(certificate).publicKey, spellingsOfPem(certificate)]]
+  const cases = [
+    [pairs.RS256.publicKey, spellingsOfPem(pemOf(pairs.RS256.publicKey, 'pkcs1'))],
+    [new X509Certificate(certificate).publicKey, spellingsOfPem(certificate)]
+  ]
   for (const { publicKey } of Object.values(pairs)) {
     const jwk = publicKey.export({ format: 'jwk' })
     const json = JSON.stringify(jwk)
-    cases.push([publicKey, { ...spellingsOfPem(pemOf(publicKey)), publicKey, jwk, json, quoted: JSON.stringify(json), encoded: btoa(json), set: `\uFEFF{"keys":[${json}]}` }])
+    cases.push([
+      publicKey,
+      {
+        ...spellingsOfPem(pemOf(publicKey)),
+        publicKey,
+        jwk,
+        json,
+        quoted: JSON.stringify(json),
+        encoded: btoa(json),
+        set: `\uFEFF{"keys":[${json}]}`
+      }
+    ])
   }
   for (const [key, spellings] of cases) {
-    t.strictSame(Object.keys(spellings).filter((name) => !findPublicKey(spellings[name])?.equals?.(key)), [], key.asymmetricKeyType)
+    t.strictSame(
+      Object.keys(spellings).filter((name) => !findPublicKey(spellings[name])?.equals?.(key)),
+      [],
+      key.asymmetricKeyType
+    )
   }
 })
 
 t.test('public material that gives no single key stops the boot, and is not quoted', async (t) => {
   const jwk = pairs.EdDSA.publicKey.export({ format: 'jwk' })
   const der = Buffer.from(bodyOf(pemOf(pairs.RS256.publicKey)), 'base64')
-  const blob = Buffer.concat([Buffer.from('\0\0\0\x0Bssh-ed25519\0\0\0 '), Buffer.from(jwk.x, 'base64url')]).toString('base64')
+  const blob = Buffer.concat([Buffer.from('\0\0\0\x0Bssh-ed25519\0\0\0 '), Buffer.from(jwk.x, 'base64url')])
+    .toString('base64')
   for (const [key, message] of [
-    [`ssh-ed25519 ${blob} deploy@example.com`, /ssh-keygen/], [blob, /ssh-keygen/], [JSON.stringify({ keys: [jwk, jwk] }), /jwksUri/],
-    ...Object.values(pairs).map(({ publicKey }) => [JSON.stringify({ ...publicKey.export({ format: 'jwk' }), kty: undefined }), /damaged/]),
+    [`ssh-ed25519 ${blob} deploy@example.com`, /ssh-keygen/],
+    [blob, /ssh-keygen/],
+    [JSON.stringify({ keys: [jwk, jwk] }), /jwksUri/],
+    ...Object.values(pairs)
+      .map(({ publicKey }) => [JSON.stringify({ ...publicKey.export({ format: 'jwk' }), kty: undefined }), /damaged/]),
     [body.slice(0, 64), /cut short/], ['-----BEGIN PUBLIC KEY-----', /cut short/], [der.toString(), /damaged/],
-    [Buffer.from(body, 'base64').subarray(-65).toString('hex'), /in PEM/], [jwk.x, /in PEM/], [pairs.RS256.publicKey.export({ format: 'jwk' }).n, /in PEM/]
+    [Buffer.from(body, 'base64').subarray(-65).toString('hex'), /in PEM/],
+    [jwk.x, /in PEM/],
+    [pairs.RS256.publicKey.export({ format: 'jwk' }).n, /in PEM/]
   ]) {
     const error = await startApp(t, { jwt: { secret: { public: key } } }).catch((error) => error)
     t.matchStrict(error, { code: 'FST_WS_AUTH_INVALID_OPTION', message })
@@ -96,9 +127,14 @@ t.test('public material that gives no single key stops the boot, and is not quot
 t.test('secrets and private keys are not taken for public keys', async (t) => {
   fc.assert(fc.property(fc.uint8Array({ minLength: 8, maxLength: 200 }), (bytes) => {
     const buffer = Buffer.from(bytes)
-    return [buffer, ...['hex', 'base64', 'latin1'].map((encoding) => buffer.toString(encoding))].every((key) => findPublicKey(key) === undefined)
+    return [buffer, ...['hex', 'base64', 'latin1'].map((encoding) => buffer.toString(encoding))]
+      .every((key) => findPublicKey(key) === undefined)
   }), { seed: 1, numRuns: 300 })
-  const privatePems = [...Object.values(pairs).map(({ privateKey }) => pemOf(privateKey)), pemOf(pairs.RS256.privateKey, 'pkcs1'), pemOf(pairs.ES256.privateKey, 'sec1')]
+  const privatePems = [
+    ...Object.values(pairs).map(({ privateKey }) => pemOf(privateKey)),
+    pemOf(pairs.RS256.privateKey, 'pkcs1'),
+    pemOf(pairs.ES256.privateKey, 'sec1')
+  ]
   t.strictSame([...privatePems, ...privatePems.map(bodyOf)].filter((key) => findPublicKey(key) !== undefined), [])
 })
 
@@ -109,7 +145,10 @@ async function boot (t, jwt, isOwn) {
   await app.register(wsAuth, isOwn ? { jwtNamespace: jwt.namespace } : { jwt })
   app.get('/me', { policy: 'authenticated' }, async () => 'in')
   await app.ready()
-  return Object.assign(async (token) => (await app.inject({ url: '/me', headers: { authorization: `Bearer ${token}` } })).statusCode, { app })
+  return Object.assign(
+    async (token) => (await app.inject({ url: '/me', headers: { authorization: `Bearer ${token}` } })).statusCode,
+    { app }
+  )
 }
 
 const fixedPlaces = {
@@ -131,7 +170,12 @@ const refusedAtBoot = { code: 'FST_WS_AUTH_INVALID_OPTION', message: /public key
 
 for (const [name, place] of Object.entries(fixedPlaces)) {
   t.test(`a public key in ${name} works as one, or stops the boot`, async (t) => {
-    for (const [key, isOwn] of [[body, false], [Buffer.from(body, 'base64'), false], [pem.replaceAll('\n', '\\n'), false], [pem, true]]) {
+    for (const [key, isOwn] of [
+      [body, false],
+      [Buffer.from(body, 'base64'), false],
+      [pem.replaceAll('\n', '\\n'), false],
+      [pem, true]
+    ]) {
       const statusOf = await boot(t, place(key), isOwn)
       t.strictSame([await statusOf(forgedWith(key)), await statusOf(tokenBy('ES256'))], [401, 200])
     }
@@ -144,8 +188,17 @@ for (const [name, place] of Object.entries(functionPlaces)) {
   t.test(`a public key from ${name} works as one, and a secret as one`, async (t) => {
     for (const isOwn of [false, true]) {
       const statusOf = await boot(t, place(body), isOwn)
-      const tokens = [forgedWith(body), tokenBy('ES256'), tokenBy('ES256'), tokenBy('ES256', {}, true), forgedWith(body), `${forgedWith(body)}=`]
-      for (const [index, token] of tokens.entries()) t.equal(await statusOf(token), [401, 200, 200, 200, 401, 401][index])
+      const tokens = [
+        forgedWith(body),
+        tokenBy('ES256'),
+        tokenBy('ES256'),
+        tokenBy('ES256', {}, true),
+        forgedWith(body),
+        `${forgedWith(body)}=`
+      ]
+      for (const [index, token] of tokens.entries()) {
+        t.equal(await statusOf(token), [401, 200, 200, 200, 401, 401][index])
+      }
 
       const misled = await boot(t, hmacOnly(place(pem)), isOwn)
       t.equal(await misled(forgedWith(pem)), 401)
@@ -168,7 +221,10 @@ t.test('an instance that hides its key gets a warning, and its HS tokens are ref
   app.jwt.verify = (token) => verify(token)
   await app.register(wsAuth)
   app.get('/me', { policy: 'authenticated' }, async () => 'in')
-  t.matchStrict((await app.inject({ url: '/me', headers: { authorization: `Bearer ${tokenBy('HS256')}` } })).body, 'verify.algorithms')
+  t.matchStrict(
+    (await app.inject({ url: '/me', headers: { authorization: `Bearer ${tokenBy('HS256')}` } })).body,
+    'verify.algorithms'
+  )
   t.matchStrict(app.logs.join(''), 'cannot see whether the key')
 })
 
@@ -188,7 +244,13 @@ t.test('a pair from an env file signs and verifies', async (t) => {
 })
 
 t.test('a secret that looks pasted is used as it is, with one warning that does not quote it', async (t) => {
-  for (const [key, slip] of [[`${secret}\n`, /newline/], [Buffer.from(`${secret}\r\n`), /newline/], [`"${secret}"`, /quotes/], [`\uFEFF${secret}`, /byte order mark/], [secret]]) {
+  for (const [key, slip] of [
+    [`${secret}\n`, /newline/],
+    [Buffer.from(`${secret}\r\n`), /newline/],
+    [`"${secret}"`, /quotes/],
+    [`\uFEFF${secret}`, /byte order mark/],
+    [secret]
+  ]) {
     for (const isOwn of [false, true]) {
       const statusOf = await boot(t, { secret: key }, isOwn)
       t.equal(await statusOf(sign({ sub: 'alice' }, { key })), 200)
@@ -207,14 +269,25 @@ t.test('where the key of the app\'s @fastify/jwt cannot be seen, an HS token nee
   t.teardown(() => { Reflect.defineProperty(Object.prototype, '__proto__', accessor) })
   const input = tokenBy('HS256').replace(/\.[^.]*$/, '')
   const forged = `${input}.${createHmac('sha256', body).update(input).digest('base64url')}`
-  for (const key of [{ public: body }, async () => body]) t.equal(await (await boot(t, { secret: key }, true))(forged), 401)
+  for (const key of [{ public: body }, async () => body]) {
+    t.equal(await (await boot(t, { secret: key }, true))(forged), 401)
+  }
   t.equal(await (await boot(t, { secret: { public: pem } }, true))(tokenBy('ES256')), 200)
   t.equal(await (await boot(t, { secret, verify: { algorithms: ['HS256'] } }, true))(tokenBy('HS256')), 200)
 })
 
 t.test('a check under another library\'s name stops the boot, in the app\'s own @fastify/jwt too', async (t) => {
-  for (const [name, right] of Object.entries({ audience: 'allowedAud', audiences: 'allowedAud', issuers: 'allowedIss', issuer: 'allowedIss', subject: 'allowedSub', jwtid: 'allowedJti' })) {
-    await t.rejects(boot(t, { secret, namespace: 'staff', verify: { [name]: 'x' } }, true), { code: 'FST_WS_AUTH_INVALID_OPTION', message: right })
+  for (const [name, right] of Object.entries({
+    audience: 'allowedAud',
+    audiences: 'allowedAud',
+    issuers: 'allowedIss',
+    issuer: 'allowedIss',
+    subject: 'allowedSub',
+    jwtid: 'allowedJti'
+  })) {
+    await t.rejects(boot(t, { secret, namespace: 'staff', verify: { [name]: 'x' } }, true), {
+      code: 'FST_WS_AUTH_INVALID_OPTION', message: right
+    })
   }
 })
 
@@ -227,18 +300,22 @@ t.test('a token that was padded and signed so works by every carrier, and passes
     ['ES256', { issuers: [{ issuer: provider.url, audience }] }]
   ]) {
     const { who, open, app } = await startProbedApp(t, { ...options, tokenFrom: { cookie: 'session' } })
-    const padded = (claims, by = alg) => tokenBy(by, { iss: provider.url, aud: audience, exp: nowInSeconds() + 60, ...claims }, true)
+    const padded = (claims, by = alg) =>
+      tokenBy(by, { iss: provider.url, aud: audience, exp: nowInSeconds() + 60, ...claims }, true)
     const token = padded()
     t.match(token, /=\..*=$/)
     t.strictSame(await Promise.all([
-      who({ token }), who({}, `/me?access_token=${token}`), who({ headers: { cookie: `session=${token}` } }), who({ protocols: `bearer.${encodeURIComponent(token)}` })
+      who({ token }), who({}, `/me?access_token=${token}`), who({ headers: { cookie: `session=${token}` } }),
+      who({ protocols: `bearer.${encodeURIComponent(token)}` })
     ]), Array(4).fill('alice'))
     await open('/ws', { token })
     await t.resolves(Promise.any([...app.wsAuth.all().local()].map((connection) => connection.refresh(token))))
 
     const [header, , signature] = token.split('.')
     const altered = `${header}.${padded({ sub: 'mallory' }).split('.')[1]}.${signature}`
-    for (const bad of [altered, token.replace(/[^.]*$/, '='), padded({}, 'EdDSA'), padded({ aud: 'other' })]) t.equal(await who({ token: bad }), '401 TOKEN_INVALID')
+    for (const bad of [altered, token.replace(/[^.]*$/, '='), padded({}, 'EdDSA'), padded({ aud: 'other' })]) {
+      t.equal(await who({ token: bad }), '401 TOKEN_INVALID')
+    }
     t.equal(await who({ token: padded({ exp: 1 }) }), '401 TOKEN_EXPIRED')
   }
 })
@@ -247,7 +324,9 @@ t.test('the log gives the issuer of a token that names none of the list', async 
   for (const jwt of [{ secret }, undefined]) {
     const { who, app } = await startProbedApp(t, { jwt, issuers: [{ issuer: 'http://127.0.0.1/realm', audience }] })
     t.equal(await who({ token: tokenBy('ES256', { iss: 'http://127.0.0.1/realm/' }) }), '401 TOKEN_INVALID')
-    t.ok(app.logs.some((line) => JSON.parse(line).msg.includes('its issuer "http://127.0.0.1/realm/" is not in the list')))
+    t.ok(
+      app.logs.some((line) => JSON.parse(line).msg.includes('its issuer "http://127.0.0.1/realm/" is not in the list'))
+    )
   }
 })
 
@@ -255,7 +334,12 @@ t.test('nbf may be a few seconds ahead, and exp gets no such leeway', async (t) 
   for (const isOwn of [false, true]) {
     const statusOf = await boot(t, { secret }, isOwn)
     const now = nowInSeconds()
-    const tokens = [sign({ nbf: now + 3 }), sign({ nbf: now + 60 }), sign({ nbf: now + 3, exp: now - 1 }), sign({ nbf: now + 3 }, { key: 'another' })]
+    const tokens = [
+      sign({ nbf: now + 3 }),
+      sign({ nbf: now + 60 }),
+      sign({ nbf: now + 3, exp: now - 1 }),
+      sign({ nbf: now + 3 }, { key: 'another' })
+    ]
     t.strictSame(await Promise.all(tokens.map(statusOf)), [200, 401, 401, 401])
   }
 })

@@ -20,17 +20,48 @@ const keyById = async (_request, { header }) => ({ a: 'key a' })[header.kid]
 
 for (const [name, instances, options, good, bad] of [
   ['verify', { verify: { allowedIss: 'us', allowedAud: 'api' } }, undefined, sign(claims),
-    [{ iss: 'them' }, { iss: undefined }, { iss: null }, { aud: undefined }, { aud: [] }].map((change) => sign({ ...claims, ...change }))],
-  ['maxAge', { verify: { maxAge: '1h' } }, undefined, sign(claims), [sign({ ...claims, iat: 1 }), sign({ ...claims, iat: undefined })]],
-  ['trusted', { trusted: async (_request, { jti }) => jti !== 'x' }, undefined, sign(claims), [sign({ ...claims, jti: 'x' })]],
-  ['a formatUser that throws', { formatUser: ({ aud }) => aud.trim() }, undefined, sign(claims), [sign({ sub: 'alice' })]],
-  ['a secret function', { secret: keyById, decode: { complete: true } }, undefined, sign(claims, { key: 'key a', header: { kid: 'a' } }),
-    [sign(claims, { header: { kid: 'a' } }), sign(claims, { key: '', header: { kid: 'unknown' } })]],
-  ['a namespace', [{ namespace: 'staff', secret: 'staff key' }, { namespace: 'users' }], { jwtNamespace: 'users' }, sign(claims), [sign(claims, { key: 'staff key' })]]
+    [{ iss: 'them' }, { iss: undefined }, { iss: null }, { aud: undefined }, { aud: [] }]
+      .map((change) => sign({ ...claims, ...change }))],
+  [
+    'maxAge',
+    { verify: { maxAge: '1h' } },
+    undefined,
+    sign(claims),
+    [sign({ ...claims, iat: 1 }), sign({ ...claims, iat: undefined })]
+  ],
+  [
+    'trusted',
+    { trusted: async (_request, { jti }) => jti !== 'x' },
+    undefined,
+    sign(claims),
+    [sign({ ...claims, jti: 'x' })]
+  ],
+  [
+    'a formatUser that throws',
+    { formatUser: ({ aud }) => aud.trim() },
+    undefined,
+    sign(claims),
+    [sign({ sub: 'alice' })]
+  ],
+  [
+    'a secret function',
+    { secret: keyById, decode: { complete: true } },
+    undefined,
+    sign(claims, { key: 'key a', header: { kid: 'a' } }),
+    [sign(claims, { header: { kid: 'a' } }), sign(claims, { key: '', header: { kid: 'unknown' } })]
+  ],
+  [
+    'a namespace',
+    [{ namespace: 'staff', secret: 'staff key' }, { namespace: 'users' }],
+    { jwtNamespace: 'users' },
+    sign(claims),
+    [sign(claims, { key: 'staff key' })]
+  ]
 ]) {
   t.test(`${name} holds for every carrier and for refreshes`, async (t) => {
     const { app, who, open } = await start(t, instances, options)
-    const byEachCarrier = (token) => Promise.all([who({ token }), who({ protocols: ['chat', token] }), who({}, `/me?access_token=${token}`)])
+    const byEachCarrier = (token) =>
+      Promise.all([who({ token }), who({ protocols: ['chat', token] }), who({}, `/me?access_token=${token}`)])
     await open('/me', { token: good })
     const [connection] = app.wsAuth.all().local()
     t.strictSame(await byEachCarrier(good), ['alice', 'alice', 'alice'])
@@ -43,7 +74,11 @@ for (const [name, instances, options, good, bad] of [
 }
 
 t.test('formatUser and decoratorName follow a refresh, unless it is refused', async (t) => {
-  const { app, open } = await start(t, { decoratorName: 'account', formatUser: ({ name }) => ({ name }) }, { requiredClaims: ['iss'] })
+  const { app, open } = await start(
+    t,
+    { decoratorName: 'account', formatUser: ({ name }) => ({ name }) },
+    { requiredClaims: ['iss'] }
+  )
   await open(`/me?access_token=${sign({ ...claims, name: 'first' })}`)
   const [connection] = app.wsAuth.all().local()
   t.strictSame(requestOf(connection).account, { name: 'first' })
@@ -63,7 +98,10 @@ t.test('extractToken is one more carrier, which counts as a cookie does', async 
 })
 
 t.test('onlyCookie turns the other carriers off, and a signed cookie needs its signature', async (t) => {
-  const { app, who, open } = await start(t, { cookie: { cookieName: 'session', signed: true }, verify: { onlyCookie: true } })
+  const { app, who, open } = await start(t, {
+    cookie: { cookieName: 'session', signed: true },
+    verify: { onlyCookie: true }
+  })
   const token = sign(claims)
   t.equal(await who({ token, protocols: [token] }, `/me?access_token=${token}`), '401 TOKEN_MISSING')
   t.equal(await who({ headers: { cookie: `session=${token}` } }), '401 TOKEN_INVALID')

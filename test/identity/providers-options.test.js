@@ -13,7 +13,8 @@ t.test('each preset looks for keys where its provider keeps them', async (t) => 
     keycloak: ['https://sso.example.com/realms/acme/protocol/openid-connect/certs'],
     auth0: ['https://login.example.com/.well-known/openid-configuration'],
     entra: [`https://login.microsoftonline.com/${TENANT}/discovery/v2.0/keys`],
-    cognito: ['cognito-idp', 'issuer-cognito-idp'].map((host) => `https://${host}.eu-west-1.amazonaws.com/eu-west-1_AbC123/.well-known/jwks.json`),
+    cognito: ['cognito-idp', 'issuer-cognito-idp']
+      .map((host) => `https://${host}.eu-west-1.amazonaws.com/eu-west-1_AbC123/.well-known/jwks.json`),
     okta: ['https://okta.example.com/oauth2/default/v1/keys'],
     firebase: ['https://www.googleapis.com/service_accounts/v1/jwk/securetoken@system.gserviceaccount.com'],
     supabase: ['https://db.example.com/auth/v1/.well-known/jwks.json'],
@@ -26,7 +27,9 @@ t.test('each preset looks for keys where its provider keeps them', async (t) => 
 t.test('Keycloak behind Docker keeps its public issuer', async (t) => {
   const docker = { internalUrl: 'http://keycloak:8080' }
   t.throws(() => keyUrls('keycloak', docker), /allowInsecureHttp/)
-  t.strictSame(keyUrls('keycloak', { ...docker, allowInsecureHttp: true }), ['http://keycloak:8080/realms/acme/protocol/openid-connect/certs'])
+  t.strictSame(keyUrls('keycloak', { ...docker, allowInsecureHttp: true }), [
+    'http://keycloak:8080/realms/acme/protocol/openid-connect/certs'
+  ])
   t.equal(build('keycloak', docker).issuer, 'https://sso.example.com/realms/acme')
 })
 
@@ -43,10 +46,18 @@ for (const [name, options] of Object.entries(presetOptions)) {
       const { [field]: omitted, ...rest } = options
       const error = { code, message: `"${name}.${field}"` }
       t.throws(() => providers[name](rest), error)
-      for (const value of [undefined, null, '', [], [undefined], 7, false, {}]) t.throws(() => build(name, { [field]: value }), error)
+      for (const value of [undefined, null, '', [], [undefined], 7, false, {}]) {
+        t.throws(() => build(name, { [field]: value }), error)
+      }
     }
     t.throws(() => build(name, { tenant: 'acme' }), { code, message: /unknown option/ })
-    for (const change of [{ jwksUri: undefined }, { match: 'azp' }, { match: new Map() }, { claims: [] }, { requiredClaims: 'sub' }]) {
+    for (const change of [
+      { jwksUri: undefined },
+      { match: 'azp' },
+      { match: new Map() },
+      { claims: [] },
+      { requiredClaims: 'sub' }
+    ]) {
       t.throws(() => build(name, change), { code })
     }
   })
@@ -69,13 +80,26 @@ t.test('an argument that would admit too much, or nobody, stops the boot', async
     ['supabase', { anonymousSignIns: 'false' }],
     ['identityServer', { scope: undefined }]
   ]
-  for (const [name, change] of mistakes) t.throws(() => build(name, change), { code, message: `"${name}.${Object.keys(change)}"` })
+  for (const [name, change] of mistakes) {
+    t.throws(() => build(name, change), { code, message: `"${name}.${Object.keys(change)}"` })
+  }
 })
 
 t.test('overrides extend a preset without dropping its checks', async (t) => {
-  const entry = build('supabase', { claims: { tenant: 'app_metadata.org' }, match: { aal: 'aal2' }, requiredClaims: ['tenant'], clockTolerance: 9 })
-  t.hasStrict(entry, { claims: { user: 'sub', tenant: 'app_metadata.org' }, match: { role: 'authenticated', aal: 'aal2' }, clockTolerance: 9 })
+  const entry = build('supabase', {
+    claims: { tenant: 'app_metadata.org' },
+    match: { aal: 'aal2' },
+    requiredClaims: ['tenant'],
+    clockTolerance: 9
+  })
+  t.hasStrict(entry, {
+    claims: { user: 'sub', tenant: 'app_metadata.org' },
+    match: { role: 'authenticated', aal: 'aal2' },
+    clockTolerance: 9
+  })
   t.strictSame(entry.requiredClaims, ['sub', 'tenant'])
-  t.strictSame(keyUrls('okta', { discoveryUrl: 'https://proxy.example.com/openid' }), ['https://proxy.example.com/openid'])
+  t.strictSame(keyUrls('okta', { discoveryUrl: 'https://proxy.example.com/openid' }), [
+    'https://proxy.example.com/openid'
+  ])
   t.throws(() => keyUrls('cognito', { match: { token_use: undefined } }), { code, message: /token_use/ })
 })

@@ -11,7 +11,9 @@ const THEIRS = 'their-audience'
 /** An app whose error handler tells the caller all that an error holds. */
 async function start (t, options) {
   const server = await startProbedApp(t, options, (app) => {
-    app.setErrorHandler((error, _request, reply) => reply.send({ ...error, message: error.message, stack: error.stack }))
+    app.setErrorHandler((error, _request, reply) => reply.send({
+      ...error, message: error.message, stack: error.stack
+    }))
   })
   const lastMismatch = () => {
     const { expected, received } = logLines(server.app).findLast(({ msg }) => /refused: /.test(msg))
@@ -28,7 +30,10 @@ async function start (t, options) {
   return { ...server, lastMismatch, mismatchOf }
 }
 
-const only = (name, expected, received) => ({ expected: expected ? { [name]: expected } : {}, received: { [name]: received } })
+const only = (name, expected, received) => ({
+  expected: expected ? { [name]: expected } : {},
+  received: { [name]: received }
+})
 
 for (const [name, jwt] of Object.entries({
   'a secret': {},
@@ -40,10 +45,15 @@ for (const [name, jwt] of Object.entries({
     const { mismatchOf } = await start(t, { jwt: { secret, verify, ...jwt } })
     const expected = { aud: [OURS], iss: ['/^us$/'], typ: ['JWT'], alg: ['HS256'] }
     const good = { aud: OURS, iss: 'us', typ: 'JWT', alg: 'HS256' }
-    for (const change of [{ aud: THEIRS }, { aud: [THEIRS, 'b'] }, { aud: null }, { iss: 'them' }, { typ: 'at+jwt' }, { alg: 'HS512' }]) {
+    for (const change of [
+      { aud: THEIRS }, { aud: [THEIRS, 'b'] }, { aud: null }, { iss: 'them' }, { typ: 'at+jwt' }, { alg: 'HS512' }
+    ]) {
       const received = { ...good, ...change }
       const { aud, iss, ...header } = received
-      t.strictSame(await mismatchOf(sign({ sub: 'alice', aud: aud ?? undefined, iss }, { header })), { expected, received })
+      t.strictSame(
+        await mismatchOf(sign({ sub: 'alice', aud: aud ?? undefined, iss }, { header })),
+        { expected, received }
+      )
     }
   })
 }
@@ -60,21 +70,28 @@ t.test('the log has the expected and received values for a listed issuer, and fo
   const { mismatchOf } = await start(t, { jwt: undefined, issuers: [entry] })
   const good = { aud: OURS, azp: 'web' }
   for (const [name, expected, value] of [
-    ['aud', [OURS], THEIRS], ['iss', [provider.url], `${provider.url}/`], ['azp', ['web', 'cli'], 'other'], ['level', undefined, 3]
+    ['aud', [OURS], THEIRS], ['iss', [provider.url], `${provider.url}/`], ['azp', ['web', 'cli'], 'other'],
+    ['level', undefined, 3]
   ]) {
     provider.documents['/ask'] = { active: true, exp: nowInSeconds() + 60, ...good, [name]: value }
     for (const token of [provider.token({ ...good, [name]: value }), `opaque-with-a-wrong-${name}`]) {
       t.strictSame(await mismatchOf(token), only(name, expected, value))
     }
   }
-  t.strictSame(await mismatchOf(provider.token(good, key, { typ: 'id+jwt' })), only('typ', ['jwt', 'at+jwt', null], 'id+jwt'))
+  t.strictSame(
+    await mismatchOf(provider.token(good, key, { typ: 'id+jwt' })),
+    only('typ', ['jwt', 'at+jwt', null], 'id+jwt')
+  )
   t.strictSame(await mismatchOf(sign({ ...good, iss: provider.url })), only('alg', ['ES256'], 'HS256'))
   t.strictSame(await mismatchOf(provider.token(good, createKey('new'))), {
     expected: { kid: ['key'], alg: ['ES256'] }, received: { kid: 'new', alg: 'ES256' }
   })
 
   const withLocal = await start(t, { jwt: { secret, verify: { allowedIss: 'us' } }, issuers: [entry] })
-  t.strictSame((await withLocal.mismatchOf(provider.token({ iss: `${provider.url}/` }))).expected, { iss: ['us', provider.url] })
+  t.strictSame(
+    (await withLocal.mismatchOf(provider.token({ iss: `${provider.url}/` }))).expected,
+    { iss: ['us', provider.url] }
+  )
 })
 
 t.test('the log has the values that a preset was given', async (t) => {
@@ -84,8 +101,14 @@ t.test('the log has the values that a preset was given', async (t) => {
     identityServer({ issuer: 'https://id.example.com', scope: 'chat', jwksUri })
   ]
   const { mismatchOf } = await start(t, { issuers })
-  t.strictSame(await mismatchOf(token({ iss: issuers[0].issuer, azp: THEIRS }, key, { typ: 'JWT' })), only('azp', [OURS], THEIRS))
-  t.strictSame(await mismatchOf(token({ iss: issuers[1].issuer, scope: 'mail' }, key, { typ: 'at+jwt' })), only('scope', ['chat'], 'mail'))
+  t.strictSame(
+    await mismatchOf(token({ iss: issuers[0].issuer, azp: THEIRS }, key, { typ: 'JWT' })),
+    only('azp', [OURS], THEIRS)
+  )
+  t.strictSame(
+    await mismatchOf(token({ iss: issuers[1].issuer, scope: 'mail' }, key, { typ: 'at+jwt' })),
+    only('scope', ['chat'], 'mail')
+  )
 })
 
 t.test('a received value is bounded, and holds no token', async (t) => {
@@ -107,5 +130,7 @@ t.test('a refresh and a close tell the caller only the code', async (t) => {
   peer.send(marker + JSON.stringify({ type: 'refresh', id: 1, token }))
   t.equal(await peer.next(), `${marker}{"type":"refused","id":1,"status":401,"code":"FST_WS_AUTH_TOKEN_INVALID"}`)
   t.strictSame(lastMismatch(), { expected: { aud: [OURS] }, received: { aud: THEIRS, alg: 'HS256' } })
-  t.strictSame(await (await open('/ws', { protocols, token })).closed, { code: 4401, reason: 'FST_WS_AUTH_TOKEN_INVALID' })
+  t.strictSame(await (await open('/ws', { protocols, token })).closed, {
+    code: 4401, reason: 'FST_WS_AUTH_TOKEN_INVALID'
+  })
 })

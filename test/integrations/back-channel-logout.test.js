@@ -18,12 +18,17 @@ async function start (t, options, logoutOptions = { audience: ['web', 'portal'] 
     addBackChannelLogout(app, '/logout', logoutOptions)
     app.post('/ticket', async (request) => app.wsAuth.createTicket(request))
   })
-  const post = (payload, type = 'application/x-www-form-urlencoded') => server.app.inject({ method: 'POST', url: '/logout', payload, headers: { 'content-type': type } })
+  const post = (payload, type = 'application/x-www-form-urlencoded') =>
+    server.app.inject({ method: 'POST', url: '/logout', payload, headers: { 'content-type': type } })
   return { ...server, post, logOut: async (token) => (await post(`logout_token=${await token}`)).statusCode }
 }
 
 const logoutToken = (provider, claims, header, signer = key) =>
-  provider.token({ aud: 'web', iat: nowInSeconds(), jti: 'j', events: { [EVENT]: {} }, ...claims }, signer, { typ: 'logout+jwt', ...header })
+  provider.token(
+    { aud: 'web', iat: nowInSeconds(), jti: 'j', events: { [EVENT]: {} }, ...claims },
+    signer,
+    { typ: 'logout+jwt', ...header }
+  )
 
 async function isOpen (peer) {
   peer.send('ping')
@@ -34,13 +39,25 @@ for (const format of ['opaque', 'jwt']) {
   t.test(`signing out at a real provider closes the sockets of ${format} tokens on every node`, { skip: redisServer.skip }, async (t) => {
     const [redis, provider] = await Promise.all([startRedis(t), startSignIns(t, key, { format })])
     const client = redis.client()
-    const startNode = () => start(t, { issuers: [{ issuer: provider.url, audience, introspection: { ...introspection, cacheMaxAge: 600_000 } }], broker: redisBroker(client) })
+    const startNode = () => start(t, {
+      issuers: [{ issuer: provider.url, audience, introspection: { ...introspection, cacheMaxAge: 600_000 } }],
+      broker: redisBroker(client)
+    })
     const nodes = await Promise.all([startNode(), startNode()])
     provider.logoutUrl = `${nodes[0].origin}/logout`
-    const users = [await provider.signIn('alice'), await provider.signIn('bob', { client: 'portal' }), await provider.signIn('carol')]
+    const users = [
+      await provider.signIn('alice'),
+      await provider.signIn('bob', { client: 'portal' }),
+      await provider.signIn('carol')
+    ]
     const [alice, bob, carol] = users
-    for (const user of users) user.peers = await Promise.all(nodes.map((node) => node.open('/ws', { token: user.token })))
-    const ticket = await (await fetch(`${nodes[0].origin}/ticket`, { method: 'POST', headers: { authorization: `Bearer ${alice.token}` } })).text()
+    for (const user of users) {
+      user.peers = await Promise.all(nodes.map((node) => node.open('/ws', { token: user.token })))
+    }
+    const ticket = await (await fetch(`${nodes[0].origin}/ticket`, {
+      method: 'POST',
+      headers: { authorization: `Bearer ${alice.token}` }
+    })).text()
     const stored = JSON.stringify(await client.hgetall((await client.keys('*:tickets'))[0]))
     t.matchStrict(stored, 'alice')
     t.notOk(stored.includes(alice.token))
@@ -70,7 +87,9 @@ for (const [name, options] of Object.entries({
   t.test(`a logout ends just the sign-in or the user that it names, where the user ${name}`, async (t) => {
     const clock = fakeClock(t, ['Date'])
     const [provider, other] = [await startKeyServer(t, key), await startKeyServer(t, key)]
-    const { open, who, logOut } = await start(t, { issuers: [{ issuer: [provider.url, other.url], audience }], ...options })
+    const { open, who, logOut } = await start(t, {
+      issuers: [{ issuer: [provider.url, other.url], audience }], ...options
+    })
     const tokenOf = (claims, issuer = provider) => issuer.token({ iat: nowInSeconds(), oid: 'o1', ...claims })
     const tokens = {
       laptop: await tokenOf({ sid: 'laptop' }),
@@ -85,7 +104,11 @@ for (const [name, options] of Object.entries({
     for (const [name, token] of Object.entries(tokens)) peers[name] = await open('/ws', { token })
     async function expectEnded (...names) {
       for (const [name, token] of Object.entries(tokens)) {
-        t.strictSame([await isOpen(peers[name]), await who({ token }) === REVOKED], names.includes(name) ? [false, true] : [true, false], name)
+        t.strictSame(
+          [await isOpen(peers[name]), await who({ token }) === REVOKED],
+          names.includes(name) ? [false, true] : [true, false],
+          name
+        )
       }
     }
 
@@ -107,14 +130,25 @@ for (const [name, options] of Object.entries({
 
 t.test('a logout looks at its own user\'s connections only, as they are after a refresh', async (t) => {
   const provider = await startKeyServer(t, key)
-  const { app, open, logOut } = await start(t, { issuers: [{ issuer: provider.url, audience }], claims: { user: 'oid' } })
+  const { app, open, logOut } = await start(t, {
+    issuers: [{ issuer: provider.url, audience }],
+    claims: { user: 'oid' }
+  })
   const tokenOf = (sub, oid = sub) => provider.token({ sub, oid, iat: nowInSeconds() - 1 })
-  const [early, bystander] = [await open('/ws', { token: await tokenOf('early') }), await open('/ws', { token: await tokenOf('bystander') })]
+  const [early, bystander] = [
+    await open('/ws', { token: await tokenOf('early') }),
+    await open('/ws', { token: await tokenOf('bystander') })
+  ]
   await logOut(logoutToken(provider, { sub: 'nobody' }))
-  const [late, renamed] = [await open('/ws', { token: await tokenOf('late') }), await open('/ws', { token: await tokenOf('before', 'renamed') })]
+  const [late, renamed] = [
+    await open('/ws', { token: await tokenOf('late') }),
+    await open('/ws', { token: await tokenOf('before', 'renamed') })
+  ]
   await app.wsAuth.to({ user: 'renamed' }).local()[0].refresh(await tokenOf('after', 'renamed'))
   let looks = 0
-  Object.defineProperty(app.wsAuth.to({ user: 'bystander' }).local()[0].identity.claims, 'sub', { get: () => ++looks && 'bystander' })
+  Object.defineProperty(app.wsAuth.to({ user: 'bystander' }).local()[0].identity.claims, 'sub', {
+    get: () => ++looks && 'bystander'
+  })
 
   await logOut(logoutToken(provider, { sub: 'before' }))
   t.ok(await isOpen(renamed))
@@ -143,44 +177,81 @@ t.test('a logout does not lapse while a scheme may still present that sign-in', 
   const provider = await startKeyServer(t, key)
   const iat = nowInSeconds()
   const session = ({ query }) => ({ iss: provider.url, iat, ...query })
-  const { who, logOut } = await start(t, { issuers: [{ issuer: provider.url, audience }], maxTokenLifetime: 600_000, schemes: { session } })
+  const { who, logOut } = await start(t, {
+    issuers: [{ issuer: provider.url, audience }],
+    maxTokenLifetime: 600_000,
+    schemes: { session }
+  })
   await logOut(logoutToken(provider, { sub: 'alice' }))
   await logOut(logoutToken(provider, { sub: 'bob', sid: 'laptop' }))
   clock.tick(86_400_000)
-  t.strictSame([await who({}, '/me?sub=alice'), await who({}, '/me?sub=bob&sid=laptop'), await who({}, '/me?sub=carol')], [REVOKED, REVOKED, 'carol'])
+  t.strictSame(
+    [await who({}, '/me?sub=alice'), await who({}, '/me?sub=bob&sid=laptop'), await who({}, '/me?sub=carol')],
+    [REVOKED, REVOKED, 'carol']
+  )
 })
 
 t.test('what is no valid logout token is a 400, and revokes nothing', async (t) => {
   const provider = await startKeyServer(t, key)
-  const { app, post, logOut, who } = await start(t, { issuers: [{ issuer: provider.url, audience: [audience, 'web'] }] })
+  const { app, post, logOut, who } = await start(t, {
+    issuers: [{ issuer: provider.url, audience: [audience, 'web'] }]
+  })
   const good = await logoutToken(provider, {}, { typ: undefined })
   for (const change of [
-    { events: undefined }, { events: [EVENT] }, { events: { [EVENT]: true } }, { events: { other: {} } }, { nonce: 'n' }, { aud: audience }, { aud: undefined },
-    { iss: `${provider.url}/` }, { sub: undefined }, { sub: ['alice'] }, { sid: '' }, { iat: undefined }, { iat: nowInSeconds() + 3600 }, { exp: undefined }, { exp: 1 }, { jti: undefined }
+    { events: undefined }, { events: [EVENT] }, { events: { [EVENT]: true } }, { events: { other: {} } },
+    { nonce: 'n' }, { aud: audience }, { aud: undefined },
+    { iss: `${provider.url}/` }, { sub: undefined }, { sub: ['alice'] }, { sid: '' }, { iat: undefined },
+    { iat: nowInSeconds() + 3600 }, { exp: undefined }, { exp: 1 }, { jti: undefined }
   ]) t.equal(await logOut(logoutToken(provider, change)), 400, JSON.stringify(change))
   const unsigned = `${Buffer.from('{"alg":"none"}').toString('base64url')}.${good.split('.')[1]}.`
   const bySecret = sign({ sub: 'alice', aud: 'web', jti: 'j', exp: nowInSeconds() + 60, events: { [EVENT]: {} } })
-  for (const token of [logoutToken(provider, {}, { typ: 'at+jwt' }), logoutToken(provider, {}, {}, createKey('key')), unsigned, bySecret, '', '%', 'x'.repeat(40_000), `${good}&logout_token=${good}`]) {
+  for (const token of [
+    logoutToken(provider, {}, { typ: 'at+jwt' }),
+    logoutToken(provider, {}, {}, createKey('key')),
+    unsigned,
+    bySecret,
+    '',
+    '%',
+    'x'.repeat(40_000),
+    `${good}&logout_token=${good}`
+  ]) {
     t.equal(await logOut(token), 400)
   }
-  t.matchStrict(await post({ logout_token: good }, 'application/json'), { statusCode: 400, headers: { 'cache-control': 'no-store' }, body: '"error":"invalid_request"' })
+  t.matchStrict(await post({ logout_token: good }, 'application/json'), {
+    statusCode: 400,
+    headers: { 'cache-control': 'no-store' },
+    body: '"error":"invalid_request"'
+  })
   t.equal(app.wsAuth.stats().revocations, 0)
 
   t.equal(await who({ token: good }), '401 TOKEN_INVALID', 'nor is a logout token an access token')
-  t.matchStrict(await post(`state=x&logout_token=${good}`, 'application/x-www-form-urlencoded; charset=UTF-8'), { statusCode: 200, headers: { 'cache-control': 'no-store' } })
+  t.matchStrict(await post(`state=x&logout_token=${good}`, 'application/x-www-form-urlencoded; charset=UTF-8'), {
+    statusCode: 200,
+    headers: { 'cache-control': 'no-store' }
+  })
 })
 
 t.test('maxAgeWithoutExp accepts a logout token with no exp while it is young', async (t) => {
   fakeClock(t, ['Date'])
   const provider = await startKeyServer(t, key)
   const options = { issuers: [{ issuer: provider.url, audience }] }
-  const [strict, lenient] = [await start(t, options), await start(t, options, { audience: 'web', maxAgeWithoutExp: 120_000 })]
-  const aged = (seconds, claims) => logoutToken(provider, { sub: undefined, sid: 'laptop', exp: undefined, iat: nowInSeconds() - seconds, ...claims })
+  const [strict, lenient] = [
+    await start(t, options),
+    await start(t, options, { audience: 'web', maxAgeWithoutExp: 120_000 })
+  ]
+  const aged = (seconds, claims) =>
+    logoutToken(provider, { sub: undefined, sid: 'laptop', exp: undefined, iat: nowInSeconds() - seconds, ...claims })
   t.equal(await strict.logOut(aged(0)), 400)
   t.matchStrict(strict.app.logs.join(''), 'maxAgeWithoutExp')
 
   const peer = await lenient.open('/ws', { token: await provider.token({ sid: 'laptop' }) })
-  for (const token of [aged(120), aged(-3600), aged(0, { iat: undefined }), aged(0, { exp: 1 }), aged(0, { exp: null })]) {
+  for (const token of [
+    aged(120),
+    aged(-3600),
+    aged(0, { iat: undefined }),
+    aged(0, { exp: 1 }),
+    aged(0, { exp: null })
+  ]) {
     t.equal(await lenient.logOut(token), 400)
   }
   t.ok(await isOpen(peer))
@@ -188,7 +259,9 @@ t.test('maxAgeWithoutExp accepts a logout token with no exp while it is young', 
   t.equal((await peer.closed).code, 4401)
   t.equal(await lenient.logOut(aged(600, { exp: nowInSeconds() + 60 })), 200)
   for (const maxAgeWithoutExp of [0, true, '2m', Infinity]) {
-    await t.rejects(start(t, options, { maxAgeWithoutExp }), { code: 'FST_WS_AUTH_INVALID_OPTION', message: /maxAgeWithoutExp" must/ })
+    await t.rejects(start(t, options, { maxAgeWithoutExp }), {
+      code: 'FST_WS_AUTH_INVALID_OPTION', message: /maxAgeWithoutExp" must/
+    })
   }
 })
 
@@ -199,12 +272,17 @@ t.test('a logout that goes by a claim which the issuer\'s tokens lack is a warni
   async function logOf (issuer, claims) {
     app.logs.length = 0
     t.equal(await logOut(logoutToken(issuer, { sub: undefined, ...claims })), 200)
-    return logLines(app).filter((line) => line.issuer === issuer.url).map(({ level, msg }) => `${level} ${msg}`).join('\n')
+    return logLines(app)
+      .filter((line) => line.issuer === issuer.url)
+      .map(({ level, msg }) => `${level} ${msg}`)
+      .join('\n')
   }
   const LOGGED_OUT = '30 logged out by the provider'
   t.equal(await logOf(provider, { sid: 'a' }), LOGGED_OUT, 'before any token')
 
-  provider.documents['/ask'] = { active: true, token_type: 'Bearer', token_use: 'access_token', aud: [audience], sub: 'alice' }
+  provider.documents['/ask'] = {
+    active: true, token_type: 'Bearer', token_use: 'access_token', aud: [audience], sub: 'alice'
+  }
   t.equal(await who({ token: 'ory_at_stand-in' }), 'alice')
   t.equal(await who({ token: await other.token({ sub: undefined, sid: 'b' }) }), 'jwt')
   t.match(await logOf(provider, { sid: 'a' }), /^40 a logout may have closed no socket: it goes by sid, .*$/)
@@ -232,17 +310,32 @@ t.test('a logout that cannot be checked or stored is a 503, and can be sent agai
   await down.stop()
   const stored = []
   const revoke = async (revocation) => { if (stored.push(revocation) === 1) throw new Error('the store is down') }
-  const broker = { connect: async (node) => ({ ...await memoryBroker().connect(node), trusted: true, revoke, close: async () => {} }) }
-  const { logOut } = await start(t, { issuers: [{ issuer: [provider.url, down.url], audience: 'web' }], broker, maxTokenLifetime: 600_000 }, {})
+  const broker = {
+    connect: async (node) => ({ ...await memoryBroker().connect(node), trusted: true, revoke, close: async () => {} })
+  }
+  const { logOut } = await start(
+    t,
+    { issuers: [{ issuer: [provider.url, down.url], audience: 'web' }], broker, maxTokenLifetime: 600_000 },
+    {}
+  )
   const token = await logoutToken(provider)
   t.strictSame([await logOut(logoutToken(down)), await logOut(token), await logOut(token)], [503, 503, 200])
-  t.strictSame(stored[1], { kind: 'user', value: 'alice', issuer: provider.url, at: stored[0].at, until: stored[0].at + 660_000 })
+  t.strictSame(stored[1], {
+    kind: 'user', value: 'alice', issuer: provider.url, at: stored[0].at, until: stored[0].at + 660_000
+  })
 })
 
 t.test('a mistake in the set-up stops the boot', async (t) => {
   const issuers = [{ issuer: 'http://127.0.0.1', audience: false }]
-  t.throws(() => addBackChannelLogout(createApp(t), '/logout'), { code: 'FST_WS_AUTH_INVALID_ARGUMENT', message: /await app.register/ })
-  for (const [options, logoutOptions, message] of [[{}, {}, /issuers/], [{ issuers }, {}, /audience/], [{ issuers }, { audience: undefined }, /audience/], [{ issuers }, { clientId: 'web' }, /unknown/]]) {
+  t.throws(() => addBackChannelLogout(createApp(t), '/logout'), {
+    code: 'FST_WS_AUTH_INVALID_ARGUMENT', message: /await app.register/
+  })
+  for (const [options, logoutOptions, message] of [
+    [{}, {}, /issuers/],
+    [{ issuers }, {}, /audience/],
+    [{ issuers }, { audience: undefined }, /audience/],
+    [{ issuers }, { clientId: 'web' }, /unknown/]
+  ]) {
     await t.rejects(start(t, options, logoutOptions), { code: 'FST_WS_AUTH_INVALID_OPTION', message })
   }
 })

@@ -56,11 +56,20 @@ t.test('a waiting socket gets nothing, joins nothing and runs nothing; then its 
     transformClaims: (payload) => held.wait().then(() => payload),
     route: { preHandler: async (request) => { hooked.push(identityOf(request.raw).user) } }
   }, (app) => { app.websocketServer.on('connection', (socket) => announced.push(socket)) })
-  const messages = [hello(), Buffer.from([1, 2]), ...Array.from({ length: 1000 }, (_, nth) => `m${nth}`), 'x'.repeat(900_000), 'last']
+  const messages = [
+    hello(),
+    Buffer.from([1, 2]),
+    ...Array.from({ length: 1000 }, (_, nth) => `m${nth}`),
+    'x'.repeat(900_000),
+    'last'
+  ]
   const peer = await say(...messages)
   await held.reached
   await app.wsAuth.all().publish('secret')
-  t.strictSame([handled, hooked, announced, [...app.websocketServer.clients], await app.wsAuth.all().count()], [[], [], [], [], 0])
+  t.strictSame(
+    [handled, hooked, announced, [...app.websocketServer.clients], await app.wsAuth.all().count()],
+    [[], [], [], [], 0]
+  )
 
   held.release()
   t.strictSame(await peer.take(messages.length), messages)
@@ -69,7 +78,12 @@ t.test('a waiting socket gets nothing, joins nothing and runs nothing; then its 
 })
 
 t.test('the token meets every check of the handshake', async (t) => {
-  const { app, handled, say } = await start(t, { claims: { tenant: 'org' }, isolate: 'tenant', route: { policy: 'member' }, limits: { maxConnectionsPerUser: 1 } })
+  const { app, handled, say } = await start(t, {
+    claims: { tenant: 'org' },
+    isolate: 'tenant',
+    route: { policy: 'member' },
+    limits: { maxConnectionsPerUser: 1 }
+  })
   const good = { sub: 'alice', org: 'acme', roles: ['member'] }
   await app.wsAuth.revoke({ jti: 'stolen' })
   await (await say(hello(good))).next()
@@ -124,13 +138,17 @@ t.test('what happens during the later hooks still counts', async (t) => {
     streamed: (reply) => reply.code(429).send(ReadableStream.from(['no'])),
     thrown: () => { throw new Error('boom') }
   }
-  const { app, handled, say } = await start(t, { route: { preHandler: async (request, reply) => hooks[request.identity.user](reply) } })
+  const { app, handled, say } = await start(t, {
+    route: { preHandler: async (request, reply) => hooks[request.identity.user](reply) }
+  })
   const revoked = await say(hello({ sub: 'revoked' }))
   await held.reached
   await app.wsAuth.revoke({ user: 'revoked' })
   held.release()
   t.strictSame(await revoked.closed, refusal(4401, 'TOKEN_REVOKED'))
-  for (const [sub, code] of [['answered', 4403], ['streamed', 4429], ['thrown', 1013]]) t.strictSame(await (await say(hello({ sub }))).closed, refusal(code, 'REFUSED'))
+  for (const [sub, code] of [['answered', 4403], ['streamed', 4429], ['thrown', 1013]]) {
+    t.strictSame(await (await say(hello({ sub }))).closed, refusal(code, 'REFUSED'))
+  }
   t.strictSame(handled, [])
 })
 
@@ -151,10 +169,17 @@ t.test('silence, a check that hangs and a shutdown each close the socket', async
 })
 
 t.test('bytes are bounded before a message is whole, and so are pings and followers', async (t) => {
-  const { open, port } = await start(t, { limits: { maxFirstMessageBytes: 1000 }, websocket: { options: { perMessageDeflate: true } } })
+  const { open, port } = await start(t, {
+    limits: { maxFirstMessageBytes: 1000 },
+    websocket: { options: { perMessageDeflate: true } }
+  })
   const many = (count, bytes) => Buffer.concat(Array(count).fill(bytes))
   t.equal(await closeCodeAfter(port, frame('x'.repeat(2000), { size: 60_000 })), 1009, 'an unfinished frame')
-  t.equal(await closeCodeAfter(port, Buffer.concat([frame('x', { first: 0x01 }), many(200, frame('x', { first: 0 }))])), 1009, 'fragments')
+  t.equal(
+    await closeCodeAfter(port, Buffer.concat([frame('x', { first: 0x01 }), many(200, frame('x', { first: 0 }))])),
+    1009,
+    'fragments'
+  )
   t.equal(await closeCodeAfter(port, many(200, frame('', { first: 0x89 }))), 1009, 'pings')
   t.equal(await closeCodeAfter(port, Buffer.concat([frame(hello()), many(5000, frame(''))])), 4429, 'followers')
   t.equal(await closeCodeAfter(port, frame('', { first: 0x8f })), 1002, 'a bad frame')
@@ -257,13 +282,20 @@ for (const [source, addressOf] of Object.entries(floods)) {
     t.strictSame(await flood[7].closed, refusal(1013, 'SERVER_FULL'))
     held.release()
     for (const peer of flood.slice(8)) await peer.next()
-    t.equal(await app.wsAuth.to({ user: 'flood' }).count(), 2, 'a token that passes after its socket was dropped opens no connection')
+    t.equal(
+      await app.wsAuth.to({ user: 'flood' }).count(),
+      2,
+      'a token that passes after its socket was dropped opens no connection'
+    )
   })
 }
 
 t.test('a socket whose token is being checked keeps its seat, and each way out frees it', async (t) => {
   const held = gate()
-  const { app, port, say, upgrade } = await start(t, { limits: { maxWaitingSockets: 1 }, transformClaims: (payload) => held.wait().then(() => payload) })
+  const { app, port, say, upgrade } = await start(t, {
+    limits: { maxWaitingSockets: 1 },
+    transformClaims: (payload) => held.wait().then(() => payload)
+  })
   const judged = await say(hello())
   await held.reached
   t.equal((await upgrade('/late')).status, 503)
@@ -302,7 +334,10 @@ t.test('a peer that says all and leaves is heard, in the request\'s async contex
   await nextTurn()
   held.release()
   await done.wait()
-  t.strictSame([heard, await app.wsAuth.all().count(), app.websocketServer.clients.size], [['context', first, 'note', 1000], 0, 0])
+  t.strictSame(
+    [heard, await app.wsAuth.all().count(), app.websocketServer.clients.size],
+    [['context', first, 'note', 1000], 0, 0]
+  )
 })
 
 t.test('the page\'s own protocol works, also through injectWS', async (t) => {
@@ -321,7 +356,9 @@ t.test('the page\'s own protocol works, also through injectWS', async (t) => {
 t.test('a connection under a protocol has no ws-auth.v1, and a broken closeCode cannot keep it open', async (t) => {
   const broken = { '/throws': () => { throw new Error('boom') }, '/unsendable': () => 1006, '/silent': () => {} }
   const { app, open } = await startApp(t, {}, (app) => {
-    for (const [path, closeCode] of Object.entries(broken)) app.get(path, { websocket: true, config: { wsAuth: { protocol: { closeCode } } } }, echo)
+    for (const [path, closeCode] of Object.entries(broken)) {
+      app.get(path, { websocket: true, config: { wsAuth: { protocol: { closeCode } } } }, echo)
+    }
   })
   for (const path of Object.keys(broken)) {
     const peer = await open(path, { protocols: ['ws-auth.v1', 'theirs', `bearer.${sign({ sub: path })}`] })
@@ -346,10 +383,20 @@ t.test('protect covers later routes and child scopes; a route\'s own word and th
       inner.get('/socket', { websocket: true, config: { wsAuth: { limits: { maxPayload: 20 } } } }, echo)
     })
   }))
-  const expected = { '/earlier': [200, 200], '/later': [401, 200], '/own': [401, 403], '/public': [200, 200], '/child': [401, 200], '/child/': [401, 200], '/inner': [401, 403] }
+  const expected = {
+    '/earlier': [200, 200],
+    '/later': [401, 200],
+    '/own': [401, 403],
+    '/public': [200, 200],
+    '/child': [401, 200],
+    '/child/': [401, 200],
+    '/inner': [401, 403]
+  }
   for (const method of ['GET', 'HEAD']) {
     for (const [url, statuses] of Object.entries(expected)) {
-      const answers = await Promise.all([{}, bearer({ roles: ['member'] })].map((headers) => app.inject({ method, url, headers })))
+      const answers = await Promise.all(
+        [{}, bearer({ roles: ['member'] })].map((headers) => app.inject({ method, url, headers }))
+      )
       t.strictSame(answers.map(({ statusCode }) => statusCode), statuses, `${method} ${url}`)
     }
   }
@@ -400,7 +447,8 @@ t.test('handleProtocols may be assigned at any time, and cannot displace the tok
     prefer(websocketServer, 'v2')
     prefer(websocketServer, 'v3')
   })
-  const chosen = async (...protocols) => (await open('/ws', { protocols: [`bearer.${sign({})}`, ...protocols] })).socket.protocol
+  const chosen = async (...protocols) =>
+    (await open('/ws', { protocols: [`bearer.${sign({})}`, ...protocols] })).socket.protocol
   const undo = prefer(app.websocketServer, 'v4')
   for (const name of ['v2', 'v3', 'v4']) t.equal(await chosen('v1', name), name)
   t.strictSame([await chosen('v1'), await chosen('ws-auth.v1')], ['v1', 'ws-auth.v1'])
@@ -411,8 +459,13 @@ t.test('handleProtocols may be assigned at any time, and cannot displace the tok
 t.test('options that the app puts in place of the server\'s stay, and count', async (t) => {
   const { app: { websocketServer: server }, upgrade } = await startApp(t)
   const verifyClient = ({ req }, next) => setImmediate(next, req.headers['x-friend'] === 'yes', 418)
-  const options = server.options = { ...server.options, verifyClient, handleProtocols: (offered) => [...offered].at(-1) }
-  const ask = (friend, ...protocols) => upgrade('/ws', { protocols: [...protocols, `bearer.${sign({})}`], headers: { 'x-friend': friend } })
+  const options = server.options = {
+    ...server.options,
+    verifyClient,
+    handleProtocols: (offered) => [...offered].at(-1)
+  }
+  const ask = (friend, ...protocols) =>
+    upgrade('/ws', { protocols: [...protocols, `bearer.${sign({})}`], headers: { 'x-friend': friend } })
   t.equal((await ask('yes', 'v1', 'v2')).peer.socket.protocol, 'v2')
   t.equal((await ask('yes', 'ws-auth.v1', 'v2')).peer.socket.protocol, 'ws-auth.v1')
   t.equal((await ask('no')).status, 418)
@@ -420,10 +473,22 @@ t.test('options that the app puts in place of the server\'s stay, and count', as
 })
 
 t.test('the presets find a token wherever their clients put it', async (t) => {
-  const places = [{ token: 'T' }, { token: 'Bearer T' }, { authorization: 'T' }, { Authorization: 'Bearer T' }, { AUTHORIZATION: 'bearer T' }, { token: '', authorization: 'T' }]
+  const places = [
+    { token: 'T' },
+    { token: 'Bearer T' },
+    { authorization: 'T' },
+    { Authorization: 'Bearer T' },
+    { AUTHORIZATION: 'bearer T' },
+    { token: '', authorization: 'T' }
+  ]
   for (const params of places.flatMap((place) => [place, { headers: place }])) {
-    const found = [[graphqlWs, { type: 'connection_init', payload: params }], [trpc, { method: 'connectionParams', data: params }]]
-      .flatMap(([{ tokenFrom }, message]) => [false, true].map((isBinary) => tokenFrom(Buffer.from(JSON.stringify(message)), isBinary)))
+    const found = [
+      [graphqlWs, { type: 'connection_init', payload: params }],
+      [trpc, { method: 'connectionParams', data: params }]
+    ]
+      .flatMap(([{ tokenFrom }, message]) =>
+        [false, true].map((isBinary) => tokenFrom(Buffer.from(JSON.stringify(message)), isBinary))
+      )
     t.strictSame(found, ['T', undefined, 'T', undefined], JSON.stringify(params))
   }
   t.equal(hocuspocus.tokenFrom(Buffer.from('\x01d\x02\x00\x01T'), true), 'T')

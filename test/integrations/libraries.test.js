@@ -35,7 +35,11 @@ const graphql = {
   })
 }
 
-checkLibrary(t, { ...graphql, name: 'mercurius', http: [{ url: '/graphql?query={me}' }, { method: 'POST', url: '/graphql', body: { query: '{ me }' } }] })
+checkLibrary(t, {
+  ...graphql,
+  name: 'mercurius',
+  http: [{ url: '/graphql?query={me}' }, { method: 'POST', url: '/graphql', body: { query: '{ me }' } }]
+})
 checkLibrary(t, { ...graphql, name: 'graphql-ws' })
 
 checkLibrary(t, {
@@ -98,7 +102,9 @@ async function startTrpc (t, protocol, encoder, clientOptions) {
     await scope.register(fastifyTRPCPlugin, { prefix: '/trpc', useWSS: true, trpcOptions })
   }))
   const connectionParams = { token: tokenFor({ exp: undefined }) }
-  const socket = createWSClient({ url: `${url}/trpc`, WebSocket, experimental_encoder: encoder, connectionParams, ...clientOptions })
+  const socket = createWSClient({
+    url: `${url}/trpc`, WebSocket, experimental_encoder: encoder, connectionParams, ...clientOptions
+  })
   t.teardown(() => socket.close())
   return { app, client: createTRPCClient({ links: [wsLink({ client: socket })] }) }
 }
@@ -204,14 +210,22 @@ t.test('mercurius\'s verifyClient is asked, in each of its forms', async (t) => 
 t.test('a mercurius subscription gets nothing after a revocation, also over the older protocol', async (t) => {
   let graphql
   const subscribed = new EventTarget()
-  const subscribe = (root, args, { pubsub }) => pubsub.subscribe('news').finally(() => subscribed.dispatchEvent(new Event('done')))
+  const subscribe = (root, args, { pubsub }) =>
+    pubsub.subscribe('news').finally(() => subscribed.dispatchEvent(new Event('done')))
   const { app, open } = await startApp(t, {}, (app) => app.register(async (scope) => {
     protect(scope, { policy: 'member', protocol: graphqlWs })
-    await scope.register(mercurius, { schema, resolvers: { Subscription: { news: { subscribe } } }, subscription: true })
+    await scope.register(mercurius, {
+      schema,
+      resolvers: { Subscription: { news: { subscribe } } },
+      subscription: true
+    })
     graphql = scope.graphql
   }))
   const peer = await open('/graphql', { protocols: ['graphql-ws'] })
-  peer.send(JSON.stringify({ type: 'connection_init', payload: { headers: { Authorization: `Bearer ${tokenFor({ exp: undefined })}` } } }))
+  peer.send(JSON.stringify({
+    type: 'connection_init',
+    payload: { headers: { Authorization: `Bearer ${tokenFor({ exp: undefined })}` } }
+  }))
   peer.send(JSON.stringify({ type: 'start', id: '1', payload: { query: 'subscription { news }' } }))
   await once(subscribed, 'done')
   graphql.pubsub.publish({ topic: 'news', payload: { news: 'before' } })

@@ -30,7 +30,11 @@ async function startUpstream (t, options) {
     for (const socket of sockets.clients) socket.terminate()
     server.close()
   })
-  return { url: `http://127.0.0.1:${server.address().port}`, peers, next: async () => peers.get((await arrivals.next()).value[0]) }
+  return {
+    url: `http://127.0.0.1:${server.address().port}`,
+    peers,
+    next: async () => peers.get((await arrivals.next()).value[0])
+  }
 }
 
 async function startProxy (t, { version = proxy, ...options } = {}) {
@@ -59,12 +63,21 @@ for (const [name, options] of Object.entries({
     const headers = { authorization: `Bearer ${token}` }
     for (const method of ['GET', 'POST', 'HEAD']) {
       t.equal((await app.inject({ method, url: '/feed/a' })).statusCode, 401)
-      t.equal((await app.inject({ method, url: '/feed/a', headers: { authorization: `Bearer ${wrongRole}` } })).statusCode, 403)
+      t.equal(
+        (await app.inject({ method, url: '/feed/a', headers: { authorization: `Bearer ${wrongRole}` } })).statusCode,
+        403
+      )
     }
     t.equal((await app.inject({ url: '/feed/a', headers })).body, 'from upstream')
 
     const { body: ticket } = await app.inject({ method: 'POST', url: '/ticket', headers })
-    const carriers = [['', { token }], ['', { protocols: [`bearer.${token}`] }], ['', { protocols: [token, 'chat'] }], [`?access_token=${token}`], [`?ws_ticket=${ticket}`]]
+    const carriers = [
+      ['', { token }],
+      ['', { protocols: [`bearer.${token}`] }],
+      ['', { protocols: [token, 'chat'] }],
+      [`?access_token=${token}`],
+      [`?ws_ticket=${ticket}`]
+    ]
     for (const [query, options] of carriers) {
       const near = await open(`/feed/a${query}`, options)
       near.send('up')
@@ -114,7 +127,9 @@ t.test('a proxy that does not show its server, as before 11.2, stops the boot', 
       return name === 'wsProxy' ? this : Object.getPrototypeOf(scope).decorateReply.call(this, name, value)
     }
   }), options)
-  await t.rejects(startProxy(t, { version }), { code: 'FST_WS_AUTH_INCOMPATIBLE', message: /http-proxy .* 11\.2\.0 or later/ })
+  await t.rejects(startProxy(t, { version }), {
+    code: 'FST_WS_AUTH_INCOMPATIBLE', message: /http-proxy .* 11\.2\.0 or later/
+  })
 })
 
 t.test('a client may reset during its handshake, though an older @fastify/websocket does not listen for that', async (t) => {
@@ -139,9 +154,14 @@ t.test('a client may reset during its handshake, though an older @fastify/websoc
 
 t.test('a proxy keeps its own options, and takes a protocol and limits', async (t) => {
   const upstream = await startUpstream(t)
-  const { app, open, upgrade } = await startApp(t, { tokenFrom: { cookie: 'jwt' } }, (app) => app.register(async (scope) => {
+  const {
+    app, open, upgrade
+  } = await startApp(t, { tokenFrom: { cookie: 'jwt' } }, (app) => app.register(async (scope) => {
     protect(scope, { policy: 'member', protocol: graphqlWs, limits: { maxMessagesPerSecond: 50 } })
-    const wsServerOptions = { maxPayload: 1000, verifyClient: ({ req }, next) => setImmediate(next, req.url !== '/banned') }
+    const wsServerOptions = {
+      maxPayload: 1000,
+      verifyClient: ({ req }, next) => setImmediate(next, req.url !== '/banned')
+    }
     await scope.register(proxy, { upstream: upstream.url, websocket: true, wsServerOptions })
   }))
   const token = tokenFor({ exp: undefined })
@@ -237,10 +257,18 @@ for (const [name, register] of Object.entries(sessionPlugins)) {
     const { open, upgrade } = await listen(app)
 
     async function signIn (roles = ['member'], headers = {}) {
-      const { cookies: [{ name, value }] } = await app.inject({ method: 'POST', url: '/login', body: { id: 'alice', roles }, headers })
+      const { cookies: [{ name, value }] } = await app.inject({
+        method: 'POST',
+        url: '/login',
+        body: { id: 'alice', roles },
+        headers
+      })
       return { headers: { cookie: `${name}=${encodeURIComponent(value)}` } }
     }
-    const statuses = async (options) => [(await upgrade('/ws', options)).status, (await app.inject({ url: '/me', ...options })).statusCode]
+    const statuses = async (options) => [
+      (await upgrade('/ws', options)).status,
+      (await app.inject({ url: '/me', ...options })).statusCode
+    ]
 
     t.strictSame(await statuses(), [401, 401])
     t.strictSame(await statuses(await signIn(['guest'])), [403, 403])
@@ -291,7 +319,11 @@ for (const order of ['on', 'prependListener']) {
     t.equal((await upgrade('/ws')).status, 401)
 
     const arrived = once(app.server, 'upgrade')
-    const unwanted = t.rejects(upgrade('/ws', { protocols: ['vite-hmr'] }), /hang up/, 'a guarded route does not open that way')
+    const unwanted = t.rejects(
+      upgrade('/ws', { protocols: ['vite-hmr'] }),
+      /hang up/,
+      'a guarded route does not open that way'
+    )
     await arrived
     clock.tick(10_000)
     await unwanted

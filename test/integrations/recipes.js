@@ -18,7 +18,9 @@ const AsyncFunction = (async () => {}).constructor
 export async function runSample (heading, nth, given = {}) {
   const section = page.split(/^##? /m).find((text) => text.startsWith(`${heading}\n`))
   const source = [...section.matchAll(/^```js\n(.*?)^```/gms)][nth][1]
-  const body = source.replace(IMPORT, (_, names, from) => `const ${names.startsWith('{') ? names : `{ default: ${names} }`} = await load('${from}')`)
+  const body = source.replace(IMPORT, (_, names, from) =>
+    `const ${names.startsWith('{') ? names : `{ default: ${names} }`} = await load('${from}')`
+  )
   const declared = [...source.matchAll(DECLARATION)].map(([, name]) => name)
   const scope = { load: (name) => import(name), ...given }
   return new AsyncFunction(...Object.keys(scope), `${body}\nreturn { ${declared} }`)(...Object.values(scope))
@@ -27,9 +29,12 @@ export async function runSample (heading, nth, given = {}) {
 /** Seconds that a token of `tokenFor` lasts: less than any library's time between pings. */
 export const LIFETIME = 6
 
-export const tokenFor = (claims) => sign({ sub: 'alice', name: 'Alice', roles: ['member'], exp: nowInSeconds() + LIFETIME, ...claims })
+export const tokenFor = (claims) =>
+  sign({ sub: 'alice', name: 'Alice', roles: ['member'], exp: nowInSeconds() + LIFETIME, ...claims })
 
-/** The page's first program, on a fake clock, with what `addRecipe` adds. `names` overrides the claim `name` of users. */
+/**
+ * The page's first program, on a fake clock, with what `addRecipe` adds. `names` overrides the claim `name` of users.
+ */
 export async function startRecipe (t, addRecipe, { waits = false } = {}) {
   const clock = fakeClock(t)
   const names = new Map()

@@ -7,10 +7,14 @@ import { LIFETIME, runSample, startRecipe, tokenFor, until, watchSockets } from 
 const RETRY_WAIT = 4_500
 
 /**
- * `library.client` is the heading and the place of its client's sample. `drive(declared, server)` gives `{ ask, stop }`,
- * where `ask()` makes a round trip and gives the name that the library's server code saw. `codes` are what the client sees.
+ * `library.client` is the heading and the place of its client's sample. `drive(declared, server)` gives
+ * `{ ask, stop }`, where `ask()` makes a round trip and gives the name that the library's server code saw. `codes` are
+ * what the client sees.
  */
-export function checkLibrary (t, { name, serve = (app) => runSample(name, 0, { app }), client, drive, codes, http, hasResolvers = true, refusalPause }) {
+export function checkLibrary (
+  t,
+  { name, serve = (app) => runSample(name, 0, { app }), client, drive, codes, http, hasResolvers = true, refusalPause }
+) {
   async function start (t, options) {
     const sockets = watchSockets(t)
     const server = await startRecipe(t, async (app) => {
@@ -37,7 +41,11 @@ export function checkLibrary (t, { name, serve = (app) => runSample(name, 0, { a
   t.test(`${name}: no token, a bad token and a wrong role are refused`, async (t) => {
     const { app, clock, connect, origin } = await start(t)
     const refusals = () => Object.values(app.wsAuth.stats().refused).reduce((sum, count) => sum + count, 0)
-    for (const [token, code] of [['', codes.noToken], ['junk', codes.noToken], [tokenFor({ roles: ['guest'] }), codes.wrongRole]]) {
+    for (const [token, code] of [
+      ['', codes.noToken],
+      ['junk', codes.noToken],
+      [tokenFor({ roles: ['guest'] }), codes.wrongRole]
+    ]) {
       const before = refusals()
       const { socket, stop } = await connect(async () => token)
       if (refusalPause !== undefined) {
@@ -50,7 +58,9 @@ export function checkLibrary (t, { name, serve = (app) => runSample(name, 0, { a
       t.strictSame(socket.received, [])
       await stop()
     }
-    t.strictSame(app.wsAuth.stats().refused, { FST_WS_AUTH_FORBIDDEN: 1, ...codes.refusals ?? { FST_WS_AUTH_TOKEN_MISSING: 1, FST_WS_AUTH_TOKEN_INVALID: 1 } })
+    t.strictSame(app.wsAuth.stats().refused, {
+      FST_WS_AUTH_FORBIDDEN: 1, ...codes.refusals ?? { FST_WS_AUTH_TOKEN_MISSING: 1, FST_WS_AUTH_TOKEN_INVALID: 1 }
+    })
 
     for (const request of http ?? []) {
       const call = (token) => app.inject({ ...request, headers: token && { authorization: `Bearer ${token}` } })

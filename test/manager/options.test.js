@@ -69,7 +69,11 @@ t.test('a wrong option stops the boot, and is named', async (t) => {
       const options = path.split('.').reduceRight((inner, key) => ({ [key]: inner }), value)
       if (path.startsWith('jwt.')) options.jwt = { secret, ...options.jwt }
       if (options.jwt?.cookie) options.jwt.cookie.cookieName = 'session'
-      await t.rejects(boot(options), { code: 'FST_WS_AUTH_INVALID_OPTION', message: `"${path}"` }, `${path}: ${inspect(value)}`)
+      await t.rejects(
+        boot(options),
+        { code: 'FST_WS_AUTH_INVALID_OPTION', message: `"${path}"` },
+        `${path}: ${inspect(value)}`
+      )
     }
   }
 })
@@ -84,13 +88,24 @@ t.test('so does a set-up that is incomplete or doubled', async (t) => {
 })
 
 t.test('a wrong policy stops the boot, and its route is named', async (t) => {
-  const fields = ['roles', 'scopes', 'claims', 'has', 'ip', 'maxAuthAge', 'schemes', 'anyOf', 'allOf', 'check', 'allowAnonymous', 'onDenied']
+  const fields = [
+    'roles', 'scopes', 'claims', 'has', 'ip', 'maxAuthAge', 'schemes', 'anyOf', 'allOf', 'check', 'allowAnonymous',
+    'onDenied'
+  ]
   for (const policy of [
     undefined, null, true, '', [], {}, [false], 'unknown', 'toString', { role: ['a'] }, { allowAnonymous: true },
-    { roles: 'a' }, { roles: [] }, { roles: [undefined] }, { scopes: ['a b'] }, { claims: {} }, { claims: { a: undefined } },
-    { ip: ['10.0.0.0/33'] }, { ip: ['localhost'] }, { maxAuthAge: '5m' }, { schemes: ['key'] }, { anyOf: [] }, { check: true },
+    { roles: 'a' }, { roles: [] }, { roles: [undefined] }, { scopes: ['a b'] }, { claims: {} },
+    { claims: { a: undefined } },
+    { ip: ['10.0.0.0/33'] }, { ip: ['localhost'] }, { maxAuthAge: '5m' }, { schemes: ['key'] }, { anyOf: [] },
+    { check: true },
     ...fields.map((field) => ({ has: ['sub'], [field]: undefined }))
-  ]) await t.rejects(boot({ policies: {} }, { route: { policy } }), { code: 'FST_WS_AUTH_INVALID_POLICY', message: 'GET /ws' }, inspect(policy))
+  ]) {
+    await t.rejects(
+      boot({ policies: {} }, { route: { policy } }),
+      { code: 'FST_WS_AUTH_INVALID_POLICY', message: 'GET /ws' },
+      inspect(policy)
+    )
+  }
 })
 
 t.test('so do cycles, built-in names and an async resolvePolicy', async (t) => {

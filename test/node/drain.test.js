@@ -25,7 +25,9 @@ for (const [name, end] of Object.entries(ENDINGS)) {
     })
     const nodes = [await start('old'), await start('new')]
     let dials = 0
-    const doc = await join(t, nodes[0], alice, 'doc', { WebSocket: (url, protocols) => new WebSocket(`${nodes[dials++].url}/ws`, protocols) })
+    const doc = await join(t, nodes[0], alice, 'doc', {
+      WebSocket: (url, protocols) => new WebSocket(`${nodes[dials++].url}/ws`, protocols)
+    })
     const closes = queueOf(doc.client, 'close')
     const calls = [doc.call('save', 'running'), doc.call('save', 'waiting')]
     while (nodes[0].app.wsAuth.stats().messagesReceived < 2) await new Promise(setImmediate)
@@ -69,7 +71,9 @@ for (const [name, end] of Object.entries(ENDINGS)) {
 
   t.test(`${name}: the waiting sends of a hub's client that leaves meanwhile still run`, async (t) => {
     const [working, noted] = [gate(), []]
-    const { app, join } = await startHub(t, { methods: { note: (call, text) => working.wait().then(() => { noted.push(text) }) } })
+    const { app, join } = await startHub(t, {
+      methods: { note: (call, text) => working.wait().then(() => { noted.push(text) }) }
+    })
     const client = await join(alice)
     await Promise.all([client.send('note', 'running'), client.send('note', 'waiting')])
     while (app.wsAuth.stats().messagesReceived < 3) await new Promise(setImmediate)
@@ -85,9 +89,14 @@ for (const [name, end] of Object.entries(ENDINGS)) {
   t.test(`${name}: a handler that never ends is cut within shutdownTimeout, and only the calls behind it are sent again`, async (t) => {
     const running = gate()
     const methods = { hang: ({ signal }) => running.wait(running.aborted = aborted(signal)) }
-    const nodes = [await startChannels(t, { doc: { methods } }, { shutdownTimeout: 600 }), await startChannels(t, { doc: {} })]
+    const nodes = [
+      await startChannels(t, { doc: { methods } }, { shutdownTimeout: 600 }),
+      await startChannels(t, { doc: {} })
+    ]
     let dials = 0
-    const doc = await join(t, nodes[0], alice, 'doc', { WebSocket: (url, protocols) => new WebSocket(`${nodes[dials++].url}/ws`, protocols) })
+    const doc = await join(t, nodes[0], alice, 'doc', {
+      WebSocket: (url, protocols) => new WebSocket(`${nodes[dials++].url}/ws`, protocols)
+    })
     const cut = t.rejects(doc.call('hang'), { code: 'FST_WS_AUTH_CONNECTION_CLOSED' })
     await running.reached
     const { ended } = await begin(end, nodes[0].app)
@@ -112,9 +121,17 @@ for (const [name, end] of Object.entries(ENDINGS)) {
 
   t.test(`${name}: a message that crosses the close is heard, on a raw route and in a hub`, async (t) => {
     const heard = []
-    const raw = await startApp(t, {}, (app) => app.get('/log', { websocket: true }, (socket) => socket.on('message', (data) => heard.push(String(data)))))
-    const hub = await startHub(t, { methods: { note: (call, text) => { heard.push(text) } }, onDisconnected: () => { heard.push('left') } })
-    for (const [{ app }, peer, message] of [[raw, await raw.connect(alice, '/log'), 'raw'], [hub, await hub.raw(), invocation(undefined, 'note', 'hub')]]) {
+    const raw = await startApp(t, {}, (app) =>
+      app.get('/log', { websocket: true }, (socket) => socket.on('message', (data) => heard.push(String(data))))
+    )
+    const hub = await startHub(t, {
+      methods: { note: (call, text) => { heard.push(text) } },
+      onDisconnected: () => { heard.push('left') }
+    })
+    for (const [{ app }, peer, message] of [
+      [raw, await raw.connect(alice, '/log'), 'raw'],
+      [hub, await hub.raw(), invocation(undefined, 'note', 'hub')]
+    ]) {
       peer.socket.pause()
       const { ended } = await begin(end, app)
       t.equal(app.wsAuth.stats().connections, 0)
@@ -136,11 +153,16 @@ t.test('what crosses the close is not heard once its sender has lost access', as
   }
   for (const [name, lose] of Object.entries(losses)) {
     const [heard, broker] = [[], memoryBroker()]
-    const node = await startApp(t, { broker }, (app) => app.get('/log', { websocket: true }, (socket) => socket.on('message', (data) => heard.push(String(data)))))
+    const node = await startApp(t, { broker }, (app) =>
+      app.get('/log', { websocket: true }, (socket) => socket.on('message', (data) => heard.push(String(data))))
+    )
     const other = await startApp(t, { broker })
     const clock = fakeClock(t, ['Date'])
     // Its issuer's clock is ahead, so only the open connection shows that the token is older than a revocation.
-    const peer = await node.connect({ ...alice, iat: Math.floor(Date.now() / 1000) + 5, exp: Math.floor(Date.now() / 1000) + 60 }, '/log')
+    const peer = await node.connect(
+      { ...alice, iat: Math.floor(Date.now() / 1000) + 5, exp: Math.floor(Date.now() / 1000) + 60 },
+      '/log'
+    )
     peer.socket.pause()
     await node.app.wsAuth.drain({ over: 0 })
     await lose(other.app, clock)
@@ -158,7 +180,10 @@ t.test('app.close() closes the database only after the handlers, also of a clien
     const [working, steps] = [gate(), []]
     const server = await startApp(t, {}, (app) => {
       if (!hasLeft) app.addHook('onClose', async () => steps.push('database closed'))
-      addChannel(app, 'doc', { policy: 'authenticated', methods: { save: () => working.wait().then(() => steps.push('saved')) } })
+      addChannel(app, 'doc', {
+        policy: 'authenticated',
+        methods: { save: () => working.wait().then(() => steps.push('saved')) }
+      })
     })
     const doc = await join(t, server, alice, 'doc')
     doc.call('save').catch(() => {})
@@ -202,7 +227,9 @@ t.test('the app can still throw a client out while a shutdown waits for its call
 t.test('a request that crosses the close is not heard if its library sends it again', async (t) => {
   const heard = []
   const config = { wsAuth: { protocol: graphqlWs } }
-  const { app, connect } = await startApp(t, {}, (app) => app.get('/graphql', { websocket: true, config }, (socket) => socket.on('message', (data) => heard.push(data))))
+  const { app, connect } = await startApp(t, {}, (app) =>
+    app.get('/graphql', { websocket: true, config }, (socket) => socket.on('message', (data) => heard.push(data)))
+  )
   const peer = await connect(alice, '/graphql')
   await app.wsAuth.drain({ over: 0 })
   peer.send('mutation')
@@ -213,7 +240,9 @@ t.test('a request that crosses the close is not heard if its library sends it ag
 t.test('a draining node gives the included client a status, which makes a proxy try another node', async (t) => {
   const server = await startApp(t)
   await server.app.wsAuth.drain({ over: 0 })
-  t.matchStrict(await server.upgrade('/ws', { protocols: ['ws-auth.v1', `bearer.${sign(alice)}`] }), { status: 503, body: /SHUTTING_DOWN/ })
+  t.matchStrict(await server.upgrade('/ws', { protocols: ['ws-auth.v1', `bearer.${sign(alice)}`] }), {
+    status: 503, body: /SHUTTING_DOWN/
+  })
   await t.rejects(speak(server, alice), /503/)
 })
 

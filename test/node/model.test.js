@@ -17,7 +17,10 @@ const step = fc.oneof(
   weighted(1, 'revokeUser', { user }),
   weighted(1, 'revokeSid', { sid: tokenPlan.sid }),
   weighted(3, 'wait', { duration: fc.integer({ min: 1, max: 3000 }) }),
-  weighted(8, 'send', { target: fc.record({ user, team, role: fc.constant('admin'), room: fc.constant('ops') }, { requiredKeys: [] }).map((all) => Object.fromEntries(Object.entries(all).slice(-2))) })
+  weighted(8, 'send', {
+    target: fc.record({ user, team, role: fc.constant('admin'), room: fc.constant('ops') }, { requiredKeys: [] })
+      .map((all) => Object.fromEntries(Object.entries(all).slice(-2)))
+  })
 )
 
 /** Does each step to the app and to a plain list of who should be connected as what. `run` keeps runs' names apart. */
@@ -27,7 +30,9 @@ function createActions ({ wsAuth, directory, upgrade }, clock, run, peers) {
   const end = (code, applies) => live().filter(applies).forEach((member) => { member.closeCode = code })
   const isAdmin = (sub) => directory[sub]?.includes('admin') === true
   const isRevoked = ({ sub, iat, sid }) => iat <= revoked.users[sub] || revoked.sids.has(sid)
-  const claimsFor = (sub, { team, lifetime, age, sid }) => ({ sub, team, iat: nowInSeconds() - age, exp: nowInSeconds() + lifetime, sid: run + sid })
+  const claimsFor = (sub, { team, lifetime, age, sid }) => ({
+    sub, team, iat: nowInSeconds() - age, exp: nowInSeconds() + lifetime, sid: run + sid
+  })
   const assume = (member, claims) => {
     Object.assign(member, { claims, isAdmin: isAdmin(claims.sub) })
     member.inOps &&= member.isAdmin

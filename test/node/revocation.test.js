@@ -11,7 +11,8 @@ async function start (t, addRoutes) {
   return {
     ...server,
     statusOf: async (claims) => (await server.upgrade('/ws', { token: sign(claims) })).status,
-    post: (claims) => server.app.inject({ method: 'POST', url: '/ticket', headers: { authorization: `Bearer ${sign(claims)}` } })
+    post: (claims) =>
+      server.app.inject({ method: 'POST', url: '/ticket', headers: { authorization: `Bearer ${sign(claims)}` } })
   }
 }
 
@@ -43,7 +44,9 @@ t.test('a user\'s revocation covers tokens up to its second and those with no ia
   await wsAuth.revoke({ user: 'alice' })
   clock.tick(1000 * 86_400 * 365)
   const statuses = []
-  for (const iat of [second, second + 0.9, undefined, 'soon', second + 1]) statuses.push(await statusOf({ sub: 'alice', iat }))
+  for (const iat of [second, second + 0.9, undefined, 'soon', second + 1]) {
+    statuses.push(await statusOf({ sub: 'alice', iat }))
+  }
   t.strictSame(statuses, [401, 401, 401, 401, 101])
 })
 
@@ -87,7 +90,8 @@ t.test('a revocation follows the token through refreshes', async (t) => {
 t.test('a revocation that names nobody clearly is an error', async (t) => {
   const { wsAuth } = await start(t)
   const calls = [
-    [undefined], [{}], [{ user: undefined }], [{ user: ['a'] }], [{ sub: 'a' }], [{ user: 'a', jti: 'b' }], [{ jti: 'a', issuer: 'b' }],
+    [undefined], [{}], [{ user: undefined }], [{ user: ['a'] }], [{ sub: 'a' }], [{ user: 'a', jti: 'b' }],
+    [{ jti: 'a', issuer: 'b' }],
     [{ user: 'a' }, { until: 5 }], [{ user: 'a' }, { until: new Date(NaN) }], [{ user: 'a' }, new Date()]
   ]
   for (const call of calls) await t.rejects(wsAuth.revoke(...call), { code: 'FST_WS_AUTH_INVALID_ARGUMENT' })
@@ -106,7 +110,9 @@ t.test('a revocation during a handshake refuses it', async (t) => {
 
 t.test('a revocation during a later hook keeps the handler from running', async (t) => {
   const hold = gate()
-  const { wsAuth, upgrade } = await start(t, (app) => app.get('/hooked', { websocket: true, preHandler: () => hold.wait() }, () => t.fail('it ran')))
+  const { wsAuth, upgrade } = await start(t, (app) =>
+    app.get('/hooked', { websocket: true, preHandler: () => hold.wait() }, () => t.fail('it ran'))
+  )
   const upgraded = upgrade('/hooked', { token: sign({ sub: 'alice' }) })
   await hold.reached
   await wsAuth.revoke({ user: 'alice' })
@@ -119,7 +125,9 @@ t.test('a revocation during a refresh rejects it', async (t) => {
   const { connection } = await connect({ sub: 'alice', team: 'a' })
   const hold = gate()
   // A room's policy is the last thing that a refresh waits for.
-  await connection.join('room', { policy: async ({ identity }) => identity.claims.team === 'a' || (await hold.wait(), true) })
+  await connection.join('room', {
+    policy: async ({ identity }) => identity.claims.team === 'a' || (await hold.wait(), true)
+  })
   const refresh = connection.refresh(sign({ sub: 'alice', team: 'b', jti: 'new' }))
   await hold.reached
   await wsAuth.revoke({ jti: 'new' })
@@ -136,7 +144,9 @@ t.test('a ticket whose token is then revoked opens nothing', async (t) => {
 })
 
 t.test('an iat that is no time does not get a scheme\'s caller past a revocation', async (t) => {
-  const { app, upgrade } = await startApp(t, { schemes: { key: ({ query }) => ({ sub: 'service', iat: Number(query.iat) }) } })
+  const { app, upgrade } = await startApp(t, {
+    schemes: { key: ({ query }) => ({ sub: 'service', iat: Number(query.iat) }) }
+  })
   await app.wsAuth.revoke({ user: 'service' })
   for (const iat of ['NaN', 'Infinity', String(Date.now())]) t.equal((await upgrade(`/ws?iat=${iat}`)).status, 401, iat)
 })

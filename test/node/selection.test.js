@@ -14,7 +14,9 @@ async function startOffice (t) {
   /** Who gets a send to the selection, once for each copy. */
   async function reached (selection) {
     selection.send('x')
-    const copies = await Promise.all(Object.entries(peers).map(async ([name, peer]) => (await peer.drain()).map(() => name)))
+    const copies = await Promise.all(
+      Object.entries(peers).map(async ([name, peer]) => (await peer.drain()).map(() => name))
+    )
     return copies.flat()
   }
   return { ...server, ...peers, reached, wsAuth: server.app.wsAuth }
@@ -38,7 +40,14 @@ t.test('a missing value matches nobody', async (t) => {
   const { wsAuth, reached } = await startOffice(t)
   const inherited = Object.assign(Object.create({ tenant: 'nobody' }), { role: 'admin' })
   const values = [undefined, null, '', [], [undefined], {}, [['acme']], NaN, () => 'acme']
-  for (const target of [{}, undefined, null, { user: [] }, inherited, ...values.map((tenant) => ({ tenant, role: 'admin' }))]) {
+  for (const target of [
+    {},
+    undefined,
+    null,
+    { user: [] },
+    inherited,
+    ...values.map((tenant) => ({ tenant, role: 'admin' }))
+  ]) {
     t.strictSame(await reached(wsAuth.to(target)), [])
     t.equal(await wsAuth.to(target).count(), 0)
   }
@@ -71,7 +80,9 @@ t.test('bad arguments get a coded error and change nothing', async (t) => {
   t.throws(() => wsAuth.to({ tennant: 'acme' }), { code, message: /"tennant".*tenant/ })
   t.throws(() => wsAuth.all().except({ constructor: 'x' }), { code })
   t.throws(() => wsAuth.to('admin'), { code })
-  for (const data of [undefined, () => {}, circular, 1n, new Blob(['x'])]) t.throws(() => wsAuth.all().send(data), { code })
+  for (const data of [undefined, () => {}, circular, 1n, new Blob(['x'])]) {
+    t.throws(() => wsAuth.all().send(data), { code })
+  }
   await t.rejects(wsAuth.all().publish(undefined), { code })
   await t.rejects(wsAuth.all().close(1006), { code })
   await t.rejects(wsAuth.all().join(''), { code })

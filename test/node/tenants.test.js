@@ -40,7 +40,9 @@ t.test('the rule holds for schemes, for what transformClaims gives, and in a ref
   const { who, connect } = await startProbedApp(t, {
     ...isolated,
     schemes: { key: ({ headers }) => headers['x-key'] && { sub: 'robot' } },
-    transformClaims: (payload) => ({ ...payload, org_id: { alice: 'acme', bob: ['acme', 'initech'] }[payload.sub] ?? payload.org_id })
+    transformClaims: (payload) => ({
+      ...payload, org_id: { alice: 'acme', bob: ['acme', 'initech'] }[payload.sub] ?? payload.org_id
+    })
   })
   t.equal(await who({ headers: { 'x-key': '1' } }), '401 CLAIM_MISSING')
   t.equal(await who({ token: sign({ sub: 'alice' }) }), 'alice')
@@ -77,7 +79,9 @@ t.test('ANY and all() reach every tenant, and nothing else stands for ANY', asyn
   t.equal(await reached(manager.all().except({ role: 'admin', tenant: ANY })), 'bob')
   t.equal(await reached(manager.all().except({ tenant: ANY })), '')
   for (const tenant of ['*', 'ANY', String(ANY), Symbol('ANY'), {}]) t.equal(await reached(manager.to({ tenant })), '')
-  for (const target of [{ tenant: [ANY] }, { tenant: 'acme', role: ANY }]) t.throws(() => manager.to(target), badArgument(/ANY must stand alone/))
+  for (const target of [{ tenant: [ANY] }, { tenant: 'acme', role: ANY }]) {
+    t.throws(() => manager.to(target), badArgument(/ANY must stand alone/))
+  }
 })
 
 t.test('within takes a value, a request or a connection', async (t) => {
@@ -102,8 +106,10 @@ t.test('nothing given to within leaves its tenant', async (t) => {
   const acme = manager.within('acme')
   await manager.all().join('lobby')
   const cases = [
-    [{ role: 'admin' }, 'alice'], [{ room: 'lobby' }, 'alice,bob'], [{ tenant: ANY }, 'alice,bob'], [{ tenant: ['acme', 'initech'] }, 'alice,bob'],
-    [{ tenant: 'initech' }, ''], [{ user: 'carol' }, ''], [{ connection: carol.connection.id }, ''], [{}, ''], [undefined, '']
+    [{ role: 'admin' }, 'alice'], [{ room: 'lobby' }, 'alice,bob'], [{ tenant: ANY }, 'alice,bob'],
+    [{ tenant: ['acme', 'initech'] }, 'alice,bob'],
+    [{ tenant: 'initech' }, ''], [{ user: 'carol' }, ''], [{ connection: carol.connection.id }, ''], [{}, ''],
+    [undefined, '']
   ]
   for (const [target, names] of cases) t.equal(await reached(acme.to(target)), names)
   await acme.to({ role: 'admin' }).close()
@@ -154,7 +160,8 @@ async function refusedIn ({ upgrade }, tenants = ['a', 'b', 'c']) {
 for (const target of [{ user: 1 }, { user: '1', issuer: 'idp' }, { jti: 'token' }, { sid: 'sign-in' }]) {
   t.test(`within().revoke({ ${Object.keys(target)} }) holds in that tenant alone, on every way in`, async (t) => {
     const options = { ...isolated, broker: memoryBroker() }
-    const addRoutes = (app) => app.get('/ticket', { policy: 'authenticated' }, (request) => app.wsAuth.createTicket(request))
+    const addRoutes = (app) =>
+      app.get('/ticket', { policy: 'authenticated' }, (request) => app.wsAuth.createTicket(request))
     const [here, there] = [await startApp(t, options), await startApp(t, options, addRoutes)]
     const askForTicket = (tenant) => there.app.inject({ url: '/ticket', headers: bearer(userOneOf(tenant)) })
     const tickets = await Promise.all(['a', 'b'].map(askForTicket))

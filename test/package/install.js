@@ -16,10 +16,15 @@ const lines = (text) => text.trim().split('\n')
 async function createRepository () {
   const repository = join(scratch, 'repository')
   const files = lines(await run(root, 'git', 'ls-files', '--cached', '--others', '--exclude-standard'))
-  for (const file of files.filter((file) => existsSync(join(root, file)))) cpSync(join(root, file), join(repository, file))
+  for (const file of files.filter((file) => existsSync(join(root, file)))) {
+    cpSync(join(root, file), join(repository, file))
+  }
   await run(repository, 'git', 'init')
   await run(repository, 'git', 'add', '.')
-  await run(repository, 'git', '-c', 'user.name=test', '-c', 'user.email=test@example.com', '-c', 'commit.gpgsign=false', 'commit', '--message=Snapshot')
+  await run(
+    repository, 'git', '-c', 'user.name=test', '-c', 'user.email=test@example.com', '-c', 'commit.gpgsign=false',
+    'commit', '--message=Snapshot'
+  )
   return repository
 }
 
@@ -29,7 +34,9 @@ async function checkInstalled (t, source) {
   await run(app, 'npm', 'install', '--prefer-offline', source, `@types/node@${manifest.devDependencies['@types/node']}`)
 
   const example = readFileSync(new URL('consumer/first-example.ts', import.meta.url), 'utf8')
-  const withRequire = example.replace("import wsAuth from 'fastify-ws-auth'", "import wsAuth = require('fastify-ws-auth')")
+  const withRequire = example.replace(
+    "import wsAuth from 'fastify-ws-auth'", "import wsAuth = require('fastify-ws-auth')"
+  )
   const sources = { 'import.mts': example, 'require.cts': withRequire, 'interop.ts': example }
   for (const [file, text] of Object.entries(sources)) writeFileSync(join(app, file), text)
   cpSync(new URL('consumer/entries.cjs', import.meta.url), join(app, 'entries.cjs'))
@@ -37,8 +44,14 @@ async function checkInstalled (t, source) {
   const settings = {
     nodenext: [Object.keys(sources), { module: 'nodenext', outDir: 'out' }],
     node16: [Object.keys(sources), { module: 'node16', noEmit: true }],
-    node10: [['require.cts', 'interop.ts'], { module: 'commonjs', moduleResolution: 'node10', esModuleInterop: true, noEmit: true }],
-    bundler: [['interop.ts'], { module: 'esnext', moduleResolution: 'bundler', verbatimModuleSyntax: true, noEmit: true }]
+    node10: [
+      ['require.cts', 'interop.ts'],
+      { module: 'commonjs', moduleResolution: 'node10', esModuleInterop: true, noEmit: true }
+    ],
+    bundler: [
+      ['interop.ts'],
+      { module: 'esnext', moduleResolution: 'bundler', verbatimModuleSyntax: true, noEmit: true }
+    ]
   }
   for (const [name, [files, options]] of Object.entries(settings)) {
     await t.resolves(compile(app, files, options), `the first example compiles under ${name}`)
@@ -46,10 +59,18 @@ async function checkInstalled (t, source) {
 
   t.matchStrict(readFileSync(join(app, 'out/require.cjs'), 'utf8'), 'const wsAuth = require("fastify-ws-auth")')
   for (const file of ['import.mjs', 'require.cjs', 'interop.js']) {
-    t.strictSame(lines(await run(app, process.execPath, `out/${file}`)), ['hello alice', '{"type":"alert"}'], `${file} runs`)
+    t.strictSame(
+      lines(await run(app, process.execPath, `out/${file}`)),
+      ['hello alice', '{"type":"alert"}'],
+      `${file} runs`
+    )
   }
   const loaded = lines(await run(app, process.execPath, 'entries.cjs'))
-  t.strictSame([...loaded, './package.json'], Object.keys(manifest.exports), 'require and import agree on every subpath, without ioredis')
+  t.strictSame(
+    [...loaded, './package.json'],
+    Object.keys(manifest.exports),
+    'require and import agree on every subpath, without ioredis'
+  )
 }
 
 const repository = await createRepository()
@@ -58,7 +79,9 @@ const tarball = join(scratch, lines(await run(repository, 'npm', 'pack', '--pack
 
 t.test('publint finds nothing to warn of', (t) => t.resolves(runTool(scratch, 'publint', 'run', tarball, '--strict')))
 
-t.test('the types are right in every resolution mode', (t) => t.resolves(runTool(scratch, 'attw', tarball, '--no-definitely-typed', '--format=ascii')))
+t.test('the types are right in every resolution mode', (t) =>
+  t.resolves(runTool(scratch, 'attw', tarball, '--no-definitely-typed', '--format=ascii'))
+)
 
 t.test('it works when installed from the tarball', (t) => checkInstalled(t, tarball))
 

@@ -17,11 +17,14 @@ export function run (cwd, program, ...args) {
 }
 
 /** Runs one of this checkout's development tools. */
-export const runTool = (cwd, tool, ...args) => run(cwd, process.execPath, join(root, 'node_modules', '.bin', tool), ...args)
+export const runTool = (cwd, tool, ...args) =>
+  run(cwd, process.execPath, join(root, 'node_modules', '.bin', tool), ...args)
 
 /** Compiles `files` as a strict project does, the declarations of every dependency included. */
 export function compile (cwd, files, options) {
-  const compilerOptions = { strict: true, skipLibCheck: false, target: 'es2022', lib: ['es2022'], types: ['node'], ...options }
+  const compilerOptions = {
+    strict: true, skipLibCheck: false, target: 'es2022', lib: ['es2022'], types: ['node'], ...options
+  }
   writeFileSync(join(cwd, 'tsconfig.json'), JSON.stringify({ compilerOptions, files }))
   return runTool(cwd, 'tsc')
 }

@@ -25,5 +25,7 @@ t.test('the same holds in CommonJS, where require gives the plugin with its expo
 
 // An augmentation holds for a whole project, so this one shares its project with no other file.
 for (const type of ['module', 'commonjs']) {
-  t.test(`the names that an app registers are checked, with "type": "${type}"`, (t) => checkProject(t, type, ['registered.ts'], { skipLibCheck: true }))
+  t.test(`the names that an app registers are checked, with "type": "${type}"`, (t) =>
+    checkProject(t, type, ['registered.ts'], { skipLibCheck: true })
+  )
 }

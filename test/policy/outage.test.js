@@ -9,7 +9,9 @@ import { startHub } from '../hub/helpers.js'
 
 const alice = { sub: 'alice' }
 const [refused] = await once(connectTcp(await freePort(), '127.0.0.1'), 'error')
-const unreachable = { 'a refused connection': refused, 'a wrapped one': new TypeError('fetch failed', { cause: refused }) }
+const unreachable = {
+  'a refused connection': refused, 'a wrapped one': new TypeError('fetch failed', { cause: refused })
+}
 const unexplained = new Error('Connection terminated unexpectedly')
 const deliberate = Object.assign(new Error('Not a member', { cause: refused }), { statusCode: 403 })
 
@@ -46,7 +48,9 @@ for (const [name, error] of Object.entries({ ...unreachable, 'an error with no c
     await opens.next()
     database.error = error
     await server.app.wsAuth.all().reauthorize()
-    for (let tries = 0; tries < 3; tries++) t.hasStrict(await closes.next(), { code: error === unexplained ? 4403 : 1013, willReconnect: true })
+    for (let tries = 0; tries < 3; tries++) {
+      t.hasStrict(await closes.next(), { code: error === unexplained ? 4403 : 1013, willReconnect: true })
+    }
     t.equal(server.app.wsAuth.stats().accepted, 1)
     database.error = undefined
     await t.resolves(opens.next())
@@ -75,7 +79,9 @@ t.test('a check that trips over a missing record looks like any refusal', async 
 })
 
 t.test('the next user of a client is a newcomer', async (t) => {
-  const server = await startApp(t, { defaultPolicy: ({ identity }) => identity.user === 'alice' || Promise.reject(unexplained) })
+  const server = await startApp(t, {
+    defaultPolicy: ({ identity }) => identity.user === 'alice' || Promise.reject(unexplained)
+  })
   const client = clientOf(t, server, alice)
   await queueOf(client, 'open').next()
   client.abort()
@@ -96,7 +102,11 @@ t.test('a hub\'s client is told that it may come back', async (t) => {
 })
 
 t.test('a newcomer tries again only if the service is surely unreachable', async (t) => {
-  for (const [error, status, willRetry] of [[refused, 503, true], [unexplained, 403, false], [deliberate, 403, false]]) {
+  for (const [error, status, willRetry] of [
+    [refused, 503, true],
+    [unexplained, 403, false],
+    [deliberate, 403, false]
+  ]) {
     const policy = () => Promise.reject(error)
     const server = await startChannels(t, { doc: { policy } })
     t.equal((await watch(clientOf(t, server, alice), 'doc').unsubscribed.next()).willRetry, willRetry)
@@ -109,7 +119,10 @@ t.test('a newcomer tries again only if the service is surely unreachable', async
 t.test('a throw with a 4xx status is final, and so is a refusal that follows an outage', async (t) => {
   const database = createDatabase()
   let isMember = true
-  const server = await startChannels(t, { doc: { policy: database.policy }, news: { policy: [database.policy, () => isMember] } })
+  const server = await startChannels(t, {
+    doc: { policy: database.policy },
+    news: { policy: [database.policy, () => isMember] }
+  })
   const doc = await join(t, server, alice, 'doc')
   database.error = deliberate
   await connectionOf(server, 'alice').refresh(sign(alice))

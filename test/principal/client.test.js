@@ -9,7 +9,12 @@ const alice = { sub: 'alice', org: 'a' }
 async function start (t, options = TENANTS) {
   const nameOf = ({ identity }) => `${identity.user}@${identity.claims.org}`
   const calls = []
-  const doc = { policy: 'anonymous', onSubscribe: nameOf, presence: ({ user }) => user, methods: { write: (call) => calls.push(nameOf(call)) } }
+  const doc = {
+    policy: 'anonymous',
+    onSubscribe: nameOf,
+    presence: ({ user }) => user,
+    methods: { write: (call) => calls.push(nameOf(call)) }
+  }
   return Object.assign(await startChannels(t, { doc }, options), { calls })
 }
 
@@ -71,8 +76,15 @@ t.test('a client that comes back with other roles keeps all', async (t) => {
 })
 
 t.test('what was queued while anonymous goes to whoever comes next, but no user\'s goes out as anonymous', async (t) => {
-  for (const [before, after, errors, heard] of [[null, alice, [], ['unread', 'queued']], [alice, null, [USER_CHANGED], []]]) {
-    const { client, opens, comeBack, codes, readAll } = await goOffline(t, await start(t, { defaultPolicy: 'anonymous' }), before)
+  for (const [before, after, errors, heard] of [
+    [null, alice, [], ['unread', 'queued']],
+    [alice, null, [USER_CHANGED], []]
+  ]) {
+    const { client, opens, comeBack, codes, readAll } = await goOffline(
+      t,
+      await start(t, { defaultPolicy: 'anonymous' }),
+      before
+    )
     client.send('queued')
     comeBack(after)
     await opens.next()
@@ -133,5 +145,7 @@ t.test('at a move on an open link, what is on its way is dropped, and a listener
   await t.rejects(doc.call('write'), { code: 'FST_WS_AUTH_FORBIDDEN' })
   const [code, inB] = await again
   client.send('for b')
-  t.strictSame([code, (await inB.subscribed.next()).state, await client.next(), server.calls], [USER_CHANGED, 'alice@b', 'for b', []])
+  t.strictSame([code, (await inB.subscribed.next()).state, await client.next(), server.calls], [
+    USER_CHANGED, 'alice@b', 'for b', []
+  ])
 })

@@ -26,7 +26,13 @@ t.test('a call follows refreshes within its tenant, and has no way to the next t
   for (const claims of [inB, inA]) {
     await move(server, claims)
     const { request } = call
-    for (const identity of [call.identity, call.connection.identity, request.identity, request.wsConnection.identity, identityOf(request)]) {
+    for (const identity of [
+      call.identity,
+      call.connection.identity,
+      request.identity,
+      request.wsConnection.identity,
+      identityOf(request)
+    ]) {
       t.strictSame([tenantOf(identity), identity.roles], ['a', ['admin']])
     }
     t.equal(request.user.org, 'a')
@@ -64,9 +70,13 @@ for (const [name, signalr] of Object.entries(protocols)) {
         waiting: () => ran.push('waiting')
       }
     }, TENANTS)
-    const [mover, stayer] = [await server.join(inA, { signalr }), await server.join({ sub: 'bob', org: 'a' }, { signalr })]
+    const [mover, stayer] = [
+      await server.join(inA, { signalr }),
+      await server.join({ sub: 'bob', org: 'a' }, { signalr })
+    ]
     const items = []
-    const ended = [collect(mover.stream('feed'), items), mover.invoke('slow'), mover.invoke('waiting')].map((work) => t.rejects(work, /FST_WS_AUTH_USER_CHANGED/))
+    const ended = [collect(mover.stream('feed'), items), mover.invoke('slow'), mover.invoke('waiting')]
+      .map((work) => t.rejects(work, /FST_WS_AUTH_USER_CHANGED/))
     await running.reached
     while (server.app.wsAuth.stats().messagesReceived < 5) await new Promise(setImmediate)
     await move(server)
@@ -105,7 +115,9 @@ t.test('an answer to a question of the last tenant settles none of the next', as
   await first
   const second = ask('b')
   asked.push(await peer.read())
-  for (const [nth, { invocationId }] of asked.entries()) peer.send(`${JSON.stringify({ type: 3, invocationId, result: nth })}\x1e`)
+  for (const [nth, { invocationId }] of asked.entries()) {
+    peer.send(`${JSON.stringify({ type: 3, invocationId, result: nth })}\x1e`)
+  }
   t.equal(await second, 1)
 })
 
@@ -129,7 +141,9 @@ t.test('a connection whose work cannot be kept from the next tenant closes inste
   const server = await startApp(t, TENANTS, (app) => {
     app.get('/library', { websocket: true, config: { wsAuth: { protocol: {} } } }, () => {})
     app.get('/deaf', { websocket: true }, () => {})
-    app.get('/paced', { websocket: true, config: { wsAuth: { limits: { maxBytesPerSecond: 10 } } } }, (socket) => socket.on('message', () => socket.send('heard')))
+    app.get('/paced', { websocket: true, config: { wsAuth: { limits: { maxBytesPerSecond: 10 } } } }, (socket) =>
+      socket.on('message', () => socket.send('heard'))
+    )
   })
   await check(server, await server.connect(inA, '/library'), 'another library has the socket')
 
@@ -160,7 +174,10 @@ t.test('a connection whose work cannot be kept from the next tenant closes inste
   greeting.release()
 
   const [running, tenants] = [gate(), []]
-  const busy = await startHub(t, { limits: { maxPendingBytes: 1000 }, methods: { note: (call) => running.wait(tenants.push(tenantOf(call.identity))) } }, TENANTS)
+  const busy = await startHub(t, {
+    limits: { maxPendingBytes: 1000 },
+    methods: { note: (call) => running.wait(tenants.push(tenantOf(call.identity))) }
+  }, TENANTS)
   const caller = await busy.raw(inA)
   caller.send(Array.from({ length: 50 }, (_, id) => invocation(String(id), 'note')).join(''))
   await running.reached
@@ -187,20 +204,32 @@ t.test('what a client sent before it had heard of a move is dropped, if it confi
 })
 
 t.test('the mark tells issuers, users and tenants apart, and nothing else', async (t) => {
-  const [one, other, plain] = [await startApp(t, TENANTS), await startApp(t, TENANTS), await startApp(t, { claims: TENANTS.claims })]
+  const [one, other, plain] = [
+    await startApp(t, TENANTS),
+    await startApp(t, TENANTS),
+    await startApp(t, { claims: TENANTS.claims })
+  ]
   const markAt = async (server, claims) => (await speak(server, claims)).welcome.principal
-  const all = [inA, inB, { ...inA, sub: 'bob' }, { ...inA, iss: 'other' }, { sub: 'alice', org: '","' }, { org: 'a', id: { of: 1 } }, { org: 'a', id: { of: 2 } }]
+  const all = [
+    inA, inB, { ...inA, sub: 'bob' }, { ...inA, iss: 'other' }, { sub: 'alice', org: '","' },
+    { org: 'a', id: { of: 1 } }, { org: 'a', id: { of: 2 } }
+  ]
   const marks = await Promise.all(all.map((claims) => markAt(one, claims)))
   t.equal(new Set(marks).size, all.length)
   t.notMatch(marks.join(), /alice/)
   t.equal(await markAt(other, { ...inA, role: 'admin', jti: '2' }), marks[0])
-  t.equal(await markAt(other, { ...all.at(-1), iat: 1, jti: '2' }), marks.at(-1), 'with no user, the other claims decide')
+  t.equal(
+    await markAt(other, { ...all.at(-1), iat: 1, jti: '2' }),
+    marks.at(-1),
+    'with no user, the other claims decide'
+  )
   t.equal(await markAt(plain, inA), await markAt(plain, inB), 'without isolate, a tenant is a group like any other')
 })
 
 t.test('the manual\'s message listener keeps its tenant across an await', async (t) => {
   const saving = gate()
-  const [, recipe] = /### In a message listener.*?```js\n(.*?)```/s.exec(readFileSync(new URL('../../docs/tenants.md', import.meta.url), 'utf8'))
+  const [, recipe] = /### In a message listener.*?```js\n(.*?)```/s
+    .exec(readFileSync(new URL('../../docs/tenants.md', import.meta.url), 'utf8'))
   const server = await startApp(t, TENANTS, (app) => compileFunction(recipe, ['app', 'db'])(app, { save: saving.wait }))
   const [mover, stayer] = [await server.connect(inA, '/chat'), await server.connect({ sub: 'bob', org: 'a' })]
   mover.send('of a')

@@ -57,7 +57,9 @@ testInChromium(t, {
   },
 
   async 'the manual\'s component shows why its first connection fails, and then that it works' (t, open, page) {
-    const site = await open({ onSubscribe: () => ({ text: 'Hello' }) }, { jwt: { secret, verify: { allowedAud: 'docs' } } })
+    const site = await open({ onSubscribe: () => ({ text: 'Hello' }) }, {
+      jwt: { secret, verify: { allowedAud: 'docs' } }
+    })
     site.claims.aud = 'other'
     await site.act('show', ['Document', { id: 1 }])
     await site.act('reconnect')

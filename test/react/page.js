@@ -2,7 +2,9 @@
 import { pauseReact, resumeReact, seen } from './spies.js'
 import { connect } from 'fastify-ws-auth/client'
 import { useChannel } from 'fastify-ws-auth/react'
-import { createElement as h, Fragment, startTransition, StrictMode, Suspense, useEffect, useLayoutEffect, useState, version } from 'react'
+import {
+  createElement as h, Fragment, startTransition, StrictMode, Suspense, useEffect, useLayoutEffect, useState, version
+} from 'react'
 import { flushSync } from 'react-dom'
 import { createRoot } from 'react-dom/client'
 import { client as manualsClient, Document } from '../../docs/react.md'
@@ -40,7 +42,9 @@ function Probe ({ id, client = 'first', suspends, callsEarly }) {
 /** Copies each `state` in an effect, and appends the messages to the copy. */
 function Copier ({ id }) {
   const [text, setText] = useState()
-  const { state } = useChannel(clients.first, `doc/${id}`, { onMessage: (data) => setText((text) => `${text}+${data}`) })
+  const { state } = useChannel(clients.first, `doc/${id}`, {
+    onMessage: (data) => setText((text) => `${text}+${data}`)
+  })
   useEffect(() => setText(state), [state])
   return h('p', null, text)
 }

@@ -1,4 +1,5 @@
-// Today's code against what each release stored, sent and exported. If one of these fails, change the code, not the fixture.
+// Today's code against what each release stored, sent and exported.
+// If one of these fails, change the code, not the fixture.
 import { CloseCode, errors } from 'fastify-ws-auth'
 import t from 'tap'
 import { RELEASED_COMMITS } from '../../scripts/released.js'
@@ -15,7 +16,9 @@ for (const version of Object.keys(RELEASED_COMMITS)) {
       for (const [name, type] of Object.entries(values)) t.equal(typeof module[name], type, `${name} of ${specifier}`)
     }
     t.hasStrict(CloseCode, closeCodes)
-    for (const [code, statusCode] of Object.entries(errorStatuses)) t.hasStrict(new errors[code](), { code, statusCode }, code)
+    for (const [code, statusCode] of Object.entries(errorStatuses)) {
+      t.hasStrict(new errors[code](), { code, statusCode }, code)
+    }
   })
 
   t.test(`the messages of the client of ${version} get the answers that they got`, async (t) => {
@@ -43,18 +46,30 @@ for (const version of Object.keys(RELEASED_COMMITS)) {
 
     async function checkRevocations (t, node) {
       t.equal(node.app.wsAuth.stats().revocations, 4)
-      for (const claims of [{ sub: 'm\u00e4llory' }, { sub: '42', iss: 'https://id.test' }, { sub: 'bob', jti: 'stolen' }, { sub: 'bob', sid: 'ended' }]) {
+      for (const claims of [
+        { sub: 'm\u00e4llory' },
+        { sub: '42', iss: 'https://id.test' },
+        { sub: 'bob', jti: 'stolen' },
+        { sub: 'bob', sid: 'ended' }
+      ]) {
         t.equal(await identify(node, { claims }), 'FST_WS_AUTH_TOKEN_REVOKED', JSON.stringify(claims))
       }
-      t.hasStrict(await identify(node, { claims: { sub: '42', iss: 'https://other.test', jti: 'own', sid: 'live' } }), { user: '42' })
+      t.hasStrict(
+        await identify(node, { claims: { sub: '42', iss: 'https://other.test', jti: 'own', sid: 'live' } }),
+        { user: '42' }
+      )
     }
 
     t.test('opens whole: revocations, tickets and a hub\'s negotiated id', async (t) => {
       await restore(admin, data)
       const node = await startNode(t, today, redis)
       await checkRevocations(t, node)
-      for (const ticket of [tickets.anyRoute, tickets.thisRoute]) t.hasStrict(await identify(node, { ticket }), identity)
-      for (const ticket of [tickets.anyRoute, tickets.otherRoute, tickets.spent]) t.equal(await identify(node, { ticket }), 'FST_WS_AUTH_TICKET_INVALID')
+      for (const ticket of [tickets.anyRoute, tickets.thisRoute]) {
+        t.hasStrict(await identify(node, { ticket }), identity)
+      }
+      for (const ticket of [tickets.anyRoute, tickets.otherRoute, tickets.spent]) {
+        t.equal(await identify(node, { ticket }), 'FST_WS_AUTH_TICKET_INVALID')
+      }
       await joinHub(node, users.alice, `?id=${negotiated.connectionToken}`)
       t.strictSame([...node.app.hub.all().local()].map(({ id }) => id), [negotiated.connectionId])
     })

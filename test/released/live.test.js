@@ -3,21 +3,30 @@ import t from 'tap'
 import { redisServer, startRedis } from '../helpers/redis.js'
 import { releases } from '../helpers/released.js'
 import {
-  addressAudience, checkClient, connectAudience, identify, joinHub, outcomesOf, post, readFixture, startNode, today, users
+  addressAudience, checkClient, connectAudience, identify, joinHub, outcomesOf, post, readFixture, startNode, today,
+  users
 } from './scenario.js'
 
 async function checkNodes (t, sender, holder, { counts, outcomes }) {
   const audience = await connectAudience(holder)
   t.strictSame(await sender.run(addressAudience), counts)
-  t.strictSame(await outcomesOf(audience), outcomes, 'sends, commands and revocations do what they did between released nodes')
-  t.matchStrict(await sender.run((app) => app.wsAuth.to({ user: 'alice' }).list()), [{ id: String, user: 'alice', route: '/ws', connectedAt: Number }])
+  t.strictSame(
+    await outcomesOf(audience),
+    outcomes,
+    'sends, commands and revocations do what they did between released nodes'
+  )
+  t.matchStrict(await sender.run((app) => app.wsAuth.to({ user: 'alice' }).list()), [
+    { id: String, user: 'alice', route: '/ws', connectedAt: Number }
+  ])
   t.equal(await identify(holder, { claims: users.carol }), 'FST_WS_AUTH_TOKEN_REVOKED')
 
   const ticket = await post(sender, '/ticket', users.bob)
   t.hasStrict(await identify(holder, { ticket }), { user: 'bob', groups: { team: ['red'] } })
   t.equal(await identify(sender, { ticket }), 'FST_WS_AUTH_TICKET_INVALID')
 
-  const { connectionId, connectionToken } = JSON.parse(await post(sender, '/hub/negotiate?negotiateVersion=1', users.bob))
+  const { connectionId, connectionToken } = JSON.parse(
+    await post(sender, '/hub/negotiate?negotiateVersion=1', users.bob)
+  )
   const caller = await joinHub(holder, users.bob, `?id=${connectionToken}`)
   const result = sender.run((app, id) => app.hub.client(id).invoke('Double', 21), connectionId)
   const { invocationId, arguments: [number] } = JSON.parse((await caller.next()).slice(0, -1))

@@ -1,4 +1,5 @@
-// Writes a release's fixtures by running it: `node test/released/record.js 0.2`. It needs git's history and redis-server.
+// Writes a release's fixtures by running it: `node test/released/record.js 0.2`.
+// It needs git's history and redis-server.
 import { mkdirSync, readFileSync, writeFileSync } from 'node:fs'
 import { join } from 'node:path'
 import ts from 'typescript'
@@ -7,7 +8,9 @@ import { key } from '../helpers/redis-link.js'
 import { startRedis, until } from '../helpers/redis.js'
 import { releases, startReleasedNode } from '../helpers/released.js'
 import { answersTo, dump, readStream, replay } from './redis-data.js'
-import { addressAudience, connectAudience, fixtureUrl, identify, outcomesOf, post, startNode, tokenOf, users } from './scenario.js'
+import {
+  addressAudience, connectAudience, fixtureUrl, identify, outcomesOf, post, startNode, tokenOf, users
+} from './scenario.js'
 import { logOut, tenantApp } from './tenant-scenario.js'
 
 const release = releases[process.argv[2]]
@@ -26,7 +29,9 @@ async function stored (t) {
   })
   const identity = await identify(node, { claims: users.alice })
   const tickets = {}
-  for (const [name, query] of Object.entries({ anyRoute: '', thisRoute: '?route=/me', otherRoute: '?route=/ws', spent: '' })) {
+  for (const [name, query] of Object.entries({
+    anyRoute: '', thisRoute: '?route=/me', otherRoute: '?route=/ws', spent: ''
+  })) {
     tickets[name] = await post(node, `/ticket${query}`, users.alice)
   }
   await identify(node, { ticket: tickets.spent })
@@ -87,7 +92,11 @@ async function client (t) {
       super.send(data, ...rest)
     }
   }
-  const tokens = [tokenOf(users.alice), tokenOf({ ...users.alice, team: 'blue' }), tokenOf({ ...users.alice, exp: 1_700_000_001 })]
+  const tokens = [
+    tokenOf(users.alice),
+    tokenOf({ ...users.alice, team: 'blue' }),
+    tokenOf({ ...users.alice, exp: 1_700_000_001 })
+  ]
   const session = connect(`${url}/ws`, { token: () => tokens.shift(), protocols: 'chat', WebSocket: Tapped })
   session.on('error', () => {})
   for (const data of ['h\u00e9', { type: 'refresh', id: 1 }, Uint8Array.of(0, 255)]) {
@@ -108,15 +117,21 @@ async function exported (t) {
     const values = await node.run(async ({ load }, subpath) => {
       return Object.fromEntries(Object.entries(await load(subpath)).map(([name, value]) => [name, typeof value]))
     }, subpath.slice(1))
-    const source = join(release.root, (conditions.node ?? conditions).import.default.replace(/^\.\/dist\/(.*)\.js$/, '$1.ts'))
+    const source = join(release.root, (conditions.node ?? conditions).import.default.replace(
+      /^\.\/dist\/(.*)\.js$/, '$1.ts'
+    ))
     const program = ts.createProgram([source], { module: ts.ModuleKind.NodeNext, noLib: true, types: [] })
     const checker = program.getTypeChecker()
-    const names = checker.getExportsOfModule(checker.getSymbolAtLocation(program.getSourceFile(source))).map(({ name }) => name)
+    const names = checker.getExportsOfModule(checker.getSymbolAtLocation(program.getSourceFile(source)))
+      .map(({ name }) => name)
     modules[`fastify-ws-auth${subpath.slice(1)}`] = { values, types: names.filter((name) => !(name in values)).sort() }
   }
   const codes = await node.run(async ({ load }) => {
     const { CloseCode, errors } = await load()
-    return { closeCodes: CloseCode, errorStatuses: Object.fromEntries(Object.entries(errors).map(([code, Class]) => [code, new Class().statusCode])) }
+    return {
+      closeCodes: CloseCode,
+      errorStatuses: Object.fromEntries(Object.entries(errors).map(([code, Class]) => [code, new Class().statusCode]))
+    }
   })
   return { modules, ...codes }
 }

@@ -38,7 +38,9 @@ export async function dump (admin) {
 /** Tickets get the time that they had left. Unless `restarted`, the data passes for that of this very server. */
 export async function restore (admin, { at, keys }, { restarted = false } = {}) {
   for (const [name, { type, value }] of Object.entries(keys)) await TYPES[type].write(admin, name, value)
-  for (const [ticket] of keys[key('ticket-ends')].value) await admin.zincrby(key('ticket-ends'), Date.now() - at, ticket)
+  for (const [ticket] of keys[key('ticket-ends')].value) {
+    await admin.zincrby(key('ticket-ends'), Date.now() - at, ticket)
+  }
   if (!restarted) await admin.hset(key('state'), 'run', /run_id:(\w+)/.exec(await admin.info('server'))[1])
 }
 
@@ -52,7 +54,10 @@ return era .. ' ' .. id`
 export async function replay (admin, entries) {
   const places = new Map([['', '']])
   for (const { id, fields: { prev, era, after, ...fields } } of entries) {
-    places.set(`${era} ${id}`, await admin.eval(APPEND, 2, key('log'), key('state'), ...flatten({ ...fields, after: places.get(after) })))
+    places.set(
+      `${era} ${id}`,
+      await admin.eval(APPEND, 2, key('log'), key('state'), ...flatten({ ...fields, after: places.get(after) }))
+    )
   }
 }
 

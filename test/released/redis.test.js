@@ -40,7 +40,10 @@ async function checkBeside (t, release) {
     await admin.flushall()
     await until(async () => await admin.zcard(key('nodes')) === 2 && await admin.zcard(key('restoring')) === 0)
     t.equal(await admin.zcard(key('revocations')), 201)
-    t.matchStrict([wsAuth.stats().broker, await old.run((app) => app.wsAuth.stats().broker)], Array(2).fill({ trusted: 1, skipped: 0 }))
+    t.matchStrict(
+      [wsAuth.stats().broker, await old.run((app) => app.wsAuth.stats().broker)],
+      Array(2).fill({ trusted: 1, skipped: 0 })
+    )
   })
 }
 

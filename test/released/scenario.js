@@ -48,7 +48,10 @@ export async function startNode (t, code, redis, { options, setUp } = plainApp) 
 }
 
 export async function post (node, path, claims) {
-  const response = await fetch(node.origin + path, { method: 'POST', headers: { authorization: `Bearer ${tokenOf(claims)}` } })
+  const response = await fetch(node.origin + path, {
+    method: 'POST',
+    headers: { authorization: `Bearer ${tokenOf(claims)}` }
+  })
   if (!response.ok) throw new Error(`${path} answered ${response.status}`)
   return response.text()
 }
@@ -75,7 +78,9 @@ export async function joinHub (node, claims, query = '') {
 /** A socket for each user, and one more on the hub. */
 export async function connectAudience (node) {
   const audience = { hub: await joinHub(node, { sub: 'dave', team: 'red' }) }
-  for (const [name, claims] of Object.entries(users)) audience[name] = (await node.upgrade('/ws', { token: tokenOf(claims) })).peer
+  for (const [name, claims] of Object.entries(users)) {
+    audience[name] = (await node.upgrade('/ws', { token: tokenOf(claims) })).peer
+  }
   return audience
 }
 
@@ -92,7 +97,11 @@ export async function addressAudience ({ wsAuth, hub }) {
   await wsAuth.to({ user: 'bob' }).leave('lobby')
   await wsAuth.to({ room: 'lobby' }).publish('still in the lobby')
   await wsAuth.to({ team: 'red' }).reauthorize()
-  const counts = [await wsAuth.to({ room: 'lobby' }).count(), await wsAuth.to({ role: ['admin', 'member'] }).count(), await hub.all().count()]
+  const counts = [
+    await wsAuth.to({ room: 'lobby' }).count(),
+    await wsAuth.to({ role: ['admin', 'member'] }).count(),
+    await hub.all().count()
+  ]
   await wsAuth.to({ user: 'bob' }).close(4000, 'goodbye')
   await wsAuth.revoke({ user: 'carol' })
   return counts
@@ -114,7 +123,11 @@ export async function outcomesOf (audience) {
 export async function checkClient (t, code, server) {
   const { connect } = await code.load('/client')
   let claims = users.bob
-  const client = connect(`${server.url}/ws`, { token: () => tokenOf(claims), protocols: 'chat', backoff: { min: 1, max: 1 } })
+  const client = connect(`${server.url}/ws`, {
+    token: () => tokenOf(claims),
+    protocols: 'chat',
+    backoff: { min: 1, max: 1 }
+  })
   t.teardown(() => client.abort())
   const next = (event) => new Promise((resolve) => client.on(event, resolve))
   t.hasStrict(await next('open'), { reason: 'initial', protocol: 'chat', expiresIn: null })

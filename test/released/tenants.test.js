@@ -92,7 +92,11 @@ async function addressTenant ({ wsAuth, hub, ANY }, team, otherTeam) {
 /** `address` takes the two tenants, and runs `addressTenant` elsewhere than on `node`. */
 async function checkSends (t, node, address) {
   const [team, otherTeam] = [newTenant(), newTenant()]
-  const claims = [{ sub: 'alice', role: 'admin', team }, { sub: 'bob', team }, { sub: 'alice', role: 'admin', team: otherTeam }]
+  const claims = [
+    { sub: 'alice', role: 'admin', team },
+    { sub: 'bob', team },
+    { sub: 'alice', role: 'admin', team: otherTeam }
+  ]
   const users = await Promise.all(claims.map((claims) => arrive(t, release, node, claims)))
   const hubClients = [[team, packing], [team], [otherTeam, packing]].map(([team, signalr]) => {
     return buildClient(t, `${node.origin}/hub`, { sub: 'dave', team }, { signalr })
@@ -111,7 +115,9 @@ async function checkSends (t, node, address) {
     []
   ])
   const values = [new Date(1e12), Uint8Array.of(0, 255), Infinity]
-  const [[[date, bytes, number], ...more], asJson, elsewhere] = await Promise.all(hubClients.map((client) => client.drain()))
+  const [[[date, bytes, number], ...more], asJson, elsewhere] = await Promise.all(
+    hubClients.map((client) => client.drain())
+  )
   t.strictSame([date, Uint8Array.from(bytes), number], values, 'a MessagePack client gets the types')
   t.strictSame([more, asJson, elsewhere], [[], [JSON.parse(JSON.stringify(values))], []])
 }
@@ -146,11 +152,15 @@ function testClient (t, code, node) {
       const { client, doc: { channel }, state } = await arrive(t, code, node, { sub: 'bob', team: newTenant() })
       t.strictSame(state, { id: '1', reader: 'bob' })
       t.strictSame(await channel.call('edit', 'text'), { saved: 'text' })
-      await t.rejects(channel.call('edit', ''), { code: 'FST_WS_AUTH_CALL_ERROR', message: 'A document cannot be empty' })
+      await t.rejects(channel.call('edit', ''), {
+        code: 'FST_WS_AUTH_CALL_ERROR', message: 'A document cannot be empty'
+      })
       await t.rejects(channel.call('edit', 1), { code: 'FST_WS_AUTH_HUB_BAD_CALL' })
       await t.rejects(channel.call('purge'), { code: 'FST_WS_AUTH_FORBIDDEN' })
       await t.rejects(channel.call('crash'), { code: 'FST_WS_AUTH_CALLBACK_FAILED' })
-      t.hasStrict(await subscribe(client, 'doc/secret').unsubscribed(), { code: 'FST_WS_AUTH_FORBIDDEN', willRetry: false })
+      t.hasStrict(await subscribe(client, 'doc/secret').unsubscribed(), {
+        code: 'FST_WS_AUTH_FORBIDDEN', willRetry: false
+      })
     })
 
     t.test('loses its channels when it changes tenant, and can have those of the new one', async (t) => {
@@ -170,17 +180,25 @@ function testClient (t, code, node) {
 
 function testNodes (t, redis, from, to) {
   t.test(`from ${from.code.version} to ${to.code.version}`, async (t) => {
-    t.test('a node\'s sends stay in their tenant', (t) => checkSends(t, to, (...teams) => from.run(addressTenant, ...teams)))
+    t.test('a node\'s sends stay in their tenant', (t) =>
+      checkSends(t, to, (...teams) => from.run(addressTenant, ...teams))
+    )
 
     t.test('so do an emitter\'s, and it revokes', async (t) => {
-      const [{ createEmitter, ANY }, { redisBroker }] = [await from.code.load('/emitter'), await from.code.load('/redis')]
+      const [{ createEmitter, ANY }, { redisBroker }] = [
+        await from.code.load('/emitter'),
+        await from.code.load('/redis')
+      ]
       const broker = redisBroker(redis.client({ lazyConnect: true }), brokerOptions)
       const emitter = await createEmitter({ broker, keys: ['team'], isolate: 'team' })
       t.teardown(() => emitter.close())
       await checkSends(t, to, (...teams) => addressTenant({ wsAuth: emitter, hub: emitter.hub('/hub'), ANY }, ...teams))
 
       const user = `user of ${newTenant()}`
-      const peers = [await to.connect({ sub: user, team: newTenant() }), await to.connect({ sub: user, team: newTenant() })]
+      const peers = [
+        await to.connect({ sub: user, team: newTenant() }),
+        await to.connect({ sub: user, team: newTenant() })
+      ]
       await emitter.revoke({ user })
       for (const peer of peers) t.equal((await peer.closed).code, 4401, 'in every tenant')
     })
@@ -216,7 +234,10 @@ function testNodes (t, redis, from, to) {
       t.strictSame((await presenceOf(first, 2)).joined, [members[0]], 'a node is told who comes')
       t.strictSame(byUser((await presenceOf(second, 2)).members), members, 'and asks who is there')
       await presenceOf(await enter(to.code, from, { sub: 'bob', team }), 2)
-      t.strictSame(byUser(await to.run(({ wsAuth }, team) => wsAuth.within(team).channel('lobby').members(), team)), members)
+      t.strictSame(
+        byUser(await to.run(({ wsAuth }, team) => wsAuth.within(team).channel('lobby').members(), team)),
+        members
+      )
 
       await to.run(({ wsAuth }, team) => wsAuth.within(team).to({ user: 'alice' }).close(), team)
       t.hasStrict(await presenceOf(first, 1), { left: [members[0]], members: [members[1]] })

@@ -30,13 +30,16 @@ function check (t, programs, otherFiles) {
   return t.resolves(compile(folder, Object.keys(programs), { module: 'nodenext', noEmit: true, skipLibCheck: true }))
 }
 
-const readAll = (folder, names) => Object.fromEntries(names.map((name) => [name, readFileSync(join(folder, name), 'utf8')]))
+const readAll = (folder, names) =>
+  Object.fromEntries(names.map((name) => [name, readFileSync(join(folder, name), 'utf8')]))
 
-const readTypes = (kind, versions) => readAll(join(import.meta.dirname, 'types'), versions.map((v) => `${kind}-${v}.ts`))
+const readTypes = (kind, versions) =>
+  readAll(join(import.meta.dirname, 'types'), versions.map((v) => `${kind}-${v}.ts`))
 
 function importEveryName (version) {
   return Object.entries(readFixture(version, 'exports').modules).map(([specifier, { values, types }], i) => {
-    return `import type { ${[...Object.keys(values), ...types].map((name) => `${name} as ${name}${i}`).join(', ')} } from '${specifier}'`
+    return `import type { ${[...Object.keys(values), ...types].map((name) => `${name} as ${name}${i}`).join(', ')} } ` +
+      `from '${specifier}'`
   }).join('\n')
 }
 
@@ -57,7 +60,11 @@ for (const [index, { version, skip, root: releaseRoot }] of Object.values(releas
   for (const paths of OWN_PROGRAMS[version]) {
     t.test(`the type tests of ${version} still compile: ${paths.map((path) => basename(path)).join(', ')}`, { skip }, (t) => {
       return check(t, Object.fromEntries(paths.map((path) => {
-        const source = execFileSync('git', ['show', `${RELEASED_COMMITS[version]}:test/${path}.ts`], { cwd: root, encoding: 'utf8' })
+        const source = execFileSync(
+          'git',
+          ['show', `${RELEASED_COMMITS[version]}:test/${path}.ts`],
+          { cwd: root, encoding: 'utf8' }
+        )
         // What a release refused, a later one may allow.
         return [`${basename(path)}.ts`, source.replaceAll('@ts-expect-error', '@ts-ignore')]
       })))

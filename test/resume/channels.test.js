@@ -88,7 +88,11 @@ t.test('each channel answers for itself', async (t) => {
 
   const answers = Promise.all([one, two, three].map(({ subscribed }) => subscribed()))
   t.equal(await alice.comeBack(b), false)
-  t.matchStrict(await answers, [{ resumed: true }, { resumed: false, state: Number }, { resumed: false, state: Number }])
+  t.matchStrict(await answers, [
+    { resumed: true },
+    { resumed: false, state: Number },
+    { resumed: false, state: Number }
+  ])
   t.strictSame([await one.news(), await two.news(), await three.news()], [['meanwhile'], [], []])
 })
 
@@ -131,7 +135,10 @@ t.test('a holder that has never had the state gets one, while the others resume'
   for (const text of numbered('m', 0, 2000)) a.app.wsAuth.channel('doc/1').send(text)
   const second = hold(alice, 'doc/1')
   const secondAnswer = second.subscribed()
-  t.strictSame([await first.comeBack(b), await secondAnswer], [{ resumed: true, state: undefined }, { resumed: false, state: 2 }])
+  t.strictSame([await first.comeBack(b), await secondAnswer], [
+    { resumed: true, state: undefined },
+    { resumed: false, state: 2 }
+  ])
   t.strictSame([await second.news(), await first.news()], [[], numbered('m', 0, 2000)])
 })
 

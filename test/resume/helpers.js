@@ -5,12 +5,16 @@ import { sign, startApp } from '../helpers/app.js'
 
 export const numbered = (name, from, to) => Array.from({ length: to - from }, (_, nth) => `${name} ${from + nth}`)
 
-/** A node with `resume` on. At `/rooms` the handler joins the token's `rooms`, and relays what it hears to the first. */
+/**
+ * A node with `resume` on. At `/rooms` the handler joins the token's `rooms`, and relays what it hears to the first.
+ */
 export function startResuming (t, options, addRoutes) {
   return startApp(t, { resume: true, ...options }, (app) => {
     app.get('/rooms', { websocket: true }, async (socket, { identity, wsConnection }) => {
       const { rooms } = identity.claims
-      socket.on('message', (data) => app.wsAuth.to({ room: rooms[0] }).except({ connection: wsConnection.id }).send(String(data)))
+      socket.on('message', (data) =>
+        app.wsAuth.to({ room: rooms[0] }).except({ connection: wsConnection.id }).send(String(data))
+      )
       await new Promise(setImmediate)
       for (const room of rooms) await wsConnection.join(room, { policy: 'authenticated' })
     })
@@ -21,7 +25,11 @@ export function startResuming (t, options, addRoutes) {
 /** `via` is a proxy in front of `redis`. `broker` has the broker's options; the rest are the plugin's. */
 export function startOnRedis (t, redis, { via = redis, broker, ...options } = {}, addRoutes) {
   const client = redis.client({ lazyConnect: true, port: via.port })
-  return startResuming(t, { broker: redisBroker(client, { recoveryWindow: 0, nodeTimeout: 60_000, ...broker }), ...options }, addRoutes)
+  return startResuming(
+    t,
+    { broker: redisBroker(client, { recoveryWindow: 0, nodeTimeout: 60_000, ...broker }), ...options },
+    addRoutes
+  )
 }
 
 /** The real client, on a link that the test can break. After a break it stays away until `comeBack`. */

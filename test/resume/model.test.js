@@ -96,7 +96,10 @@ async function play (t, redis, seed) {
       const { app, name } = pick(nodes)
       for (let burst = random(6); burst >= 0; burst--) {
         const { user, role, room } = pick(readers)
-        const audience = { to: pick([{}, { user }, { role }, { room }, { role, room }]), except: pick([undefined, undefined, { user: pick(USERS) }]) }
+        const audience = {
+          to: pick([{}, { user }, { role }, { room }, { role, room }]),
+          except: pick([undefined, undefined, { user: pick(USERS) }])
+        }
         const selection = Object.keys(audience.to).length === 0 ? app.wsAuth.all() : app.wsAuth.to(audience.to)
         const text = `${name} ${sent++}`
         ;(audience.except ? selection.except(audience.except) : selection).send(text)
@@ -126,7 +129,9 @@ async function play (t, redis, seed) {
       nodes.push(await startNode())
     }
   }
-  const deck = Object.entries({ send: 45, goDeaf: 6, leave: 14, comeBack: 25, cutOff: 4, checkAll: 3, changeRole: 2, replaceNode: 1 }).flatMap(([name, weight]) => Array(weight).fill(steps[name]))
+  const deck = Object
+    .entries({ send: 45, goDeaf: 6, leave: 14, comeBack: 25, cutOff: 4, checkAll: 3, changeRole: 2, replaceNode: 1 })
+    .flatMap(([name, weight]) => Array(weight).fill(steps[name]))
 
   for (let step = 0; step < STEPS && t.passing(); step++) await pick(deck)(pick(readers))
   for (const reader of readers) {

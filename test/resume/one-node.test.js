@@ -17,7 +17,9 @@ t.test('what was in flight and what was sent meanwhile arrives once, in order', 
   const alice = await Traveller.arrive(t, node, admin)
   t.equal(alice.firstOpen.resumed, false)
   const send = (from, to) => numbered('m', from, to).forEach((text, nth) => {
-    [wsAuth.all(), wsAuth.to({ user: ['alice', 'bob'] }), wsAuth.to({ role: 'admin', route: '/ws' })][nth % 3].send(text)
+    [wsAuth.all(), wsAuth.to({ user: ['alice', 'bob'] }), wsAuth.to({ role: 'admin', route: '/ws' })][nth % 3].send(
+      text
+    )
     wsAuth.to({ user: 'bob' }).send('for bob')
     wsAuth.to({ role: 'admin', user: 'bob' }).send('for bob, if an admin')
     wsAuth.all().except({ role: 'admin' }).send('not for admins')
@@ -51,7 +53,9 @@ t.test('a link that dies in the middle of a replay is resumed from there', async
   const alice = await Traveller.arrive(t, node)
   await alice.drop()
   for (const text of numbered('m', 0, 3000)) node.app.wsAuth.all().send(text)
-  const cut = new Promise((resolve) => alice.client.on('message', (data) => data === 'm 700' && resolve(alice.vanish())))
+  const cut = new Promise((resolve) =>
+    alice.client.on('message', (data) => data === 'm 700' && resolve(alice.vanish()))
+  )
   await alice.comeBack()
   await cut
   t.strictSame([await alice.comeBack(), await alice.news()], [true, numbered('m', 0, 3000)])
@@ -153,7 +157,14 @@ t.test('a command or a revocation that the client was away for ends its position
     'revoke by user': [false, (user) => wsAuth.revoke({ user })],
     'count and list': [true, () => Promise.all([wsAuth.all().count(), wsAuth.all().list()])],
     'a close that asks it back': [true, (user) => wsAuth.to({ user }).close(1012)],
-    'the same for others': [true, (user) => Promise.all([wsAuth.to({ user: 'bob' }).close(), wsAuth.all().except({ user }).reauthorize(), wsAuth.revoke({ sid: 'bob' })])]
+    'the same for others': [
+      true,
+      (user) => Promise.all([
+        wsAuth.to({ user: 'bob' }).close(),
+        wsAuth.all().except({ user }).reauthorize(),
+        wsAuth.revoke({ sid: 'bob' })
+      ])
+    ]
   }
   for (const [user, [resumes, act]] of Object.entries(cases)) {
     const client = await Traveller.arrive(t, node, { sub: user, jti: user, sid: user, rooms: ['a'] }, '/rooms')
@@ -232,7 +243,8 @@ t.test('a made-up tag gets no checkpoint that is past later changes of rights', 
     const mallory = await Traveller.arrive(t, a, { sub })
     await mallory.news()
     await mallory.drop()
-    mallory.tamper = (position) => position.replace(/ ([^.]+)\.([^.]+)\..*/, (_, era, mark) => ` ${writeTag(era, mark, 2 ** 50)}`)
+    mallory.tamper = (position) =>
+      position.replace(/ ([^.]+)\.([^.]+)\..*/, (_, era, mark) => ` ${writeTag(era, mark, 2 ** 50)}`)
     await mallory.comeBack(node)
     const { checkpoint } = mallory.answer
     await mallory.drop()
@@ -277,7 +289,18 @@ t.test('a bad position gives an ordinary connection', async (t) => {
   const node = await startResuming(t)
   const alice = await Traveller.arrive(t, node)
   const flip = (at) => (text) => text.slice(0, at) + (text.at(at) === 'a' ? 'b' : 'a') + text.slice(at).slice(1)
-  const tamperings = [flip(5), flip(-1), flip(-12), (text) => flip(text.indexOf(' ') - 3)(text), (text) => text + 'x'.repeat(500_000), () => '', () => null, () => 7, (text) => [text], () => ({})]
+  const tamperings = [
+    flip(5),
+    flip(-1),
+    flip(-12),
+    (text) => flip(text.indexOf(' ') - 3)(text),
+    (text) => text + 'x'.repeat(500_000),
+    () => '',
+    () => null,
+    () => 7,
+    (text) => [text],
+    () => ({})
+  ]
   for (alice.tamper of tamperings) {
     await alice.news()
     await alice.drop()
@@ -336,7 +359,10 @@ t.test('what comes while the handler is still joining rooms is neither lost nor 
     await request.wsConnection.join(request.identity.claims.room)
   }))
   const alice = await Traveller.arrive(t, node, { sub: 'alice', room: 'a' }, '/slow')
-  for (const [room, expected] of [['a', [true, ['hello', 'away', 'to all', 'to the room']]], ['b', [false, ['hello', 'to all']]]]) {
+  for (const [room, expected] of [
+    ['a', [true, ['hello', 'away', 'to all', 'to the room']]],
+    ['b', [false, ['hello', 'to all']]]
+  ]) {
     await alice.news()
     await alice.drop()
     node.app.wsAuth.to({ room: 'a' }).send('away')
@@ -399,13 +425,20 @@ t.test('the default broker forgets at a restart, and a shared one serves a node 
   first.app.wsAuth.all().send('from the first')
   await first.app.close()
   ;(await startApp(t, { broker })).app.wsAuth.all().send('from one without resume')
-  t.strictSame([await alice.comeBack(await startResuming(t, { broker })), await alice.news()], [true, ['from the first', 'from one without resume']])
+  t.strictSame(
+    [await alice.comeBack(await startResuming(t, { broker })), await alice.news()],
+    [true, ['from the first', 'from one without resume']]
+  )
 
   for (const options of [{}, {}, { resume: false }]) {
     await alice.drop()
     t.equal(await alice.comeBack(await startResuming(t, options)), false)
   }
-  t.equal(alice.connection.socket.protocol, 'ws-auth.v1', 'the entry that announces a position is not taken for the app\'s subprotocol')
+  t.equal(
+    alice.connection.socket.protocol,
+    'ws-auth.v1',
+    'the entry that announces a position is not taken for the app\'s subprotocol'
+  )
 })
 
 t.test('plain clients get exactly what was sent', async (t) => {
@@ -425,7 +458,9 @@ t.test('a bad option, or a broker that keeps no history, stops the boot', async 
   }
   let isClosed = false
   const broker = { connect: () => ({ trusted: true, close: async () => { isClosed = true } }) }
-  await t.rejects(startResuming(t, { broker }), { code: 'FST_WS_AUTH_INVALID_OPTION', message: /this broker, which keeps no history/ })
+  await t.rejects(startResuming(t, { broker }), {
+    code: 'FST_WS_AUTH_INVALID_OPTION', message: /this broker, which keeps no history/
+  })
   t.ok(isClosed)
 })
 
@@ -433,10 +468,14 @@ t.test('drain refuses upgrades, and closes with 1001 evenly over its time', asyn
   const node = await startApp(t)
   const { wsAuth } = node.app
   const peers = await Promise.all(numbered('user', 0, 10).map((sub) => node.connect({ sub })))
-  for (const options of [null, 5, { over: -1 }, { over: '1s' }, { within: 1 }]) await t.rejects(wsAuth.drain(options), { code: 'FST_WS_AUTH_INVALID_ARGUMENT' })
+  for (const options of [null, 5, { over: -1 }, { over: '1s' }, { within: 1 }]) {
+    await t.rejects(wsAuth.drain(options), { code: 'FST_WS_AUTH_INVALID_ARGUMENT' })
+  }
   const clock = fakeClock(t, ['setTimeout', 'performance'])
   const drained = wsAuth.drain({ over: 10_000 })
-  t.matchStrict(await node.upgrade('/ws', { token: sign({ sub: 'late' }) }), { status: 503, body: /FST_WS_AUTH_SHUTTING_DOWN/ })
+  t.matchStrict(await node.upgrade('/ws', { token: sign({ sub: 'late' }) }), {
+    status: 503, body: /FST_WS_AUTH_SHUTTING_DOWN/
+  })
   const left = []
   await clock.tickAsync(500)
   for (let second = 0; second < 10; second++) {
@@ -457,7 +496,10 @@ t.test('a crowd\'s handshakes take turns with other work', async (t) => {
     return true
   }
   const { app } = await startApp(t, { resume: true, defaultPolicy: count })
-  const sockets = await Promise.all(Array.from({ length: 40 }, () => app.injectWS('/ws', { headers: { authorization: `Bearer ${sign({ sub: 'alice' })}` } })))
+  const sockets = await Promise.all(Array.from(
+    { length: 40 },
+    () => app.injectWS('/ws', { headers: { authorization: `Bearer ${sign({ sub: 'alice' })}` } })
+  ))
   for (const socket of sockets) socket.terminate()
   t.equal(judged, 40)
   t.ok(judgedByNextTurn <= 16)

@@ -13,12 +13,18 @@ else await run()
 async function run () {
   const shared = await startRedis(t)
 
-  /** Gives a way to start nodes of one new cluster. With `recoveryWindow` at 100, a node is quick to find Redis again. */
+  /**
+   * Gives a way to start nodes of one new cluster. With `recoveryWindow` at 100, a node is quick to find Redis again.
+   */
   function cluster (t, redis = shared, common) {
     const prefix = randomUUID()
     const start = async ({ broker, ...options } = {}) => {
       const proxy = await startProxy(t, redis)
-      const node = await startOnRedis(t, redis, { via: proxy, broker: { prefix, recoveryWindow: 100, ...common, ...broker }, ...options })
+      const node = await startOnRedis(t, redis, {
+        via: proxy,
+        broker: { prefix, recoveryWindow: 100, ...common, ...broker },
+        ...options
+      })
       const isConnected = () => node.app.wsAuth.stats().broker.connected === 1
       return Object.assign(node, {
         proxy,
@@ -69,7 +75,9 @@ async function run () {
     const lengths = []
     for (const text of numbered('worker', 0, 8)) {
       alice.vanish()
-      const emitter = await createEmitter({ broker: redisBroker(shared.client({ lazyConnect: true }), { prefix: start.prefix }) })
+      const emitter = await createEmitter({
+        broker: redisBroker(shared.client({ lazyConnect: true }), { prefix: start.prefix })
+      })
       await emitter.to({ user: 'alice' }).publish(text)
       await emitter.close()
       const arrived = alice.next('message')
@@ -148,7 +156,9 @@ async function run () {
   t.test('commands and revocations from another node end a position, also for a node that reads them back', async (t) => {
     const start = cluster(t)
     const [a, b] = await Promise.all([start(), start()])
-    const [alice, bob, carol, dave] = await Promise.all(['alice', 'bob', 'carol', 'dave'].map((sub) => Traveller.arrive(t, a, { sub, sid: sub })))
+    const [alice, bob, carol, dave] = await Promise.all(
+      ['alice', 'bob', 'carol', 'dave'].map((sub) => Traveller.arrive(t, a, { sub, sid: sub }))
+    )
     const kicked = carol.connection
     for (const client of [alice, bob, carol, dave]) client.vanish()
     await b.app.wsAuth.to({ user: 'alice' }).reauthorize()
@@ -158,13 +168,18 @@ async function run () {
     await a.app.wsAuth.to({}).count()
     await a.publish('meanwhile')
     const c = await start()
-    t.strictSame([await alice.comeBack(a), await bob.comeBack(c), await carol.comeBack(c), await dave.comeBack(c)], [false, false, false, true])
+    t.strictSame(
+      [await alice.comeBack(a), await bob.comeBack(c), await carol.comeBack(c), await dave.comeBack(c)],
+      [false, false, false, true]
+    )
   })
 
   t.test('a message that its sender dropped ends the positions of its audience, on every node', async (t) => {
     const start = cluster(t)
     const [a, b] = await Promise.all([start({ broker: { maxQueuedBytes: 10_000 } }), start()])
-    const [alice, again, bob] = await Promise.all([[a, 'alice'], [b, 'alice'], [a, 'bob']].map(([node, sub]) => Traveller.arrive(t, node, { sub })))
+    const [alice, again, bob] = await Promise.all(
+      [[a, 'alice'], [b, 'alice'], [a, 'bob']].map(([node, sub]) => Traveller.arrive(t, node, { sub }))
+    )
     for (const client of [alice, again, bob]) await client.drop()
     a.app.wsAuth.to({ user: 'alice' }).send('x'.repeat(20_000))
     await a.app.wsAuth.to({}).count()
@@ -195,11 +210,14 @@ async function run () {
     const redis = await startRedis(t)
     const start = cluster(t, redis, { nodeTimeout: 2500 })
     const [a, b, behind] = await Promise.all([start(), start(), start()])
-    const [alice, bob, carol, dave] = await Promise.all(['alice', 'bob', 'carol', 'dave'].map((sub) => Traveller.arrive(t, a, { sub })))
+    const [alice, bob, carol, dave] = await Promise.all(
+      ['alice', 'bob', 'carol', 'dave'].map((sub) => Traveller.arrive(t, a, { sub }))
+    )
     for (const client of [alice, bob, carol]) client.vanish()
     await behind.cutOff()
     await a.publish('before')
-    await until(() => b.app.wsAuth.stats().resume.messages === 1 && a.app.wsAuth.stats().broker.entriesRead === b.app.wsAuth.stats().broker.entriesRead)
+    await until(() => b.app.wsAuth.stats().resume.messages === 1 &&
+      a.app.wsAuth.stats().broker.entriesRead === b.app.wsAuth.stats().broker.entriesRead)
     await redis.kill()
     await redis.start({ empty: true })
     await Promise.all([behind.reconnect(), b.publish('after')])
@@ -209,8 +227,16 @@ async function run () {
     const fresh = await start()
     await until(() => [b, behind].every(({ app }) => app.wsAuth.stats().broker.trusted === 1))
 
-    t.strictSame([await dave.comeBack(b), await dave.news(a)], [true, ['in doubt']], 'a position from just after the restart holds once nothing is found missing')
-    t.strictSame([await alice.comeBack(b), (await alice.news(a)).sort()], [true, ['after', 'before', 'in doubt']], 'a node that had read everything resumes across it')
+    t.strictSame(
+      [await dave.comeBack(b), await dave.news(a)],
+      [true, ['in doubt']],
+      'a position from just after the restart holds once nothing is found missing'
+    )
+    t.strictSame(
+      [await alice.comeBack(b), (await alice.news(a)).sort()],
+      [true, ['after', 'before', 'in doubt']],
+      'a node that had read everything resumes across it'
+    )
     t.equal(await bob.comeBack(behind), false, 'one that lost a message does not')
     t.equal(await carol.comeBack(fresh), false, 'nor does one that started since')
     await alice.news()
@@ -220,10 +246,15 @@ async function run () {
 
   t.test('a position in what Redis has forgotten does not resume, also where a restart cannot be seen', async (t) => {
     const redis = await startRedis(t, { args: ['--user', 'default', 'on', 'nopass', '~*', '+@all', '-info'] })
-    const broker = redisBroker(redis.client({ lazyConnect: true, enableReadyCheck: false }), { recoveryWindow: 100, nodeTimeout: 60_000 })
+    const broker = redisBroker(redis.client({ lazyConnect: true, enableReadyCheck: false }), {
+      recoveryWindow: 100, nodeTimeout: 60_000
+    })
     const node = await startResuming(t, { broker })
     const { wsAuth } = node.app
-    const emitter = await createEmitter({ broker: redisBroker(redis.client({ lazyConnect: true, enableReadyCheck: false }), { recoveryWindow: 0 }), log: node.app.log })
+    const emitter = await createEmitter({
+      broker: redisBroker(redis.client({ lazyConnect: true, enableReadyCheck: false }), { recoveryWindow: 0 }),
+      log: node.app.log
+    })
     await redis.client({ enableReadyCheck: false }).save()
     const alice = await Traveller.arrive(t, node)
     await Promise.all([emitter.all().publish('heard'), alice.next('message')])
@@ -240,7 +271,10 @@ async function run () {
 
   t.test('a released node\'s messages are replayed, and a visit to it ends the position', { skip: released.skip }, async (t) => {
     const start = cluster(t)
-    const [a, old] = await Promise.all([start(), startReleasedNode(t, { redis: shared, brokerOptions: { prefix: start.prefix } })])
+    const [a, old] = await Promise.all([
+      start(),
+      startReleasedNode(t, { redis: shared, brokerOptions: { prefix: start.prefix } })
+    ])
     const alice = await Traveller.arrive(t, a)
     alice.vanish()
     await old.run((app) => app.wsAuth.all().publish('from the release'))

@@ -10,7 +10,9 @@ const skips = prints('# Subtest: outer', '    ok 1 - inner # SKIP needs a thing'
 
 function run (t, files, { kind = 'test', CI = '' } = {}) {
   const args = [join(root, 'scripts/test.js'), kind, t.testdir(files)]
-  return new Promise((resolve) => execFile(process.execPath, args, { env: { CI } }, (error, stdout) => resolve({ code: error?.code ?? 0, stdout })))
+  return new Promise((resolve) =>
+    execFile(process.execPath, args, { env: { CI } }, (error, stdout) => resolve({ code: error?.code ?? 0, stdout }))
+  )
 }
 
 t.test('it runs the files of one kind, and allows a skip outside CI', async (t) => {
@@ -19,7 +21,9 @@ t.test('it runs the files of one kind, and allows a skip outside CI', async (t) 
 })
 
 t.test('in CI a skip fails the run, among the slow tests too', async (t) => {
-  t.matchStrict(await run(t, { 'a.slow.js': skips }, { kind: 'slow', CI: 'true' }), { code: 1, stdout: /No test may be skipped in CI/ })
+  t.matchStrict(await run(t, { 'a.slow.js': skips }, { kind: 'slow', CI: 'true' }), {
+    code: 1, stdout: /No test may be skipped in CI/
+  })
 })
 
 t.test('a failure, a crash, a kill and output that stops short each fail their file', async (t) => {

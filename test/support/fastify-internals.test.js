@@ -1,7 +1,9 @@
 // A failure here means that Fastify has changed something that lib/compat/fastify.ts leans on.
 import Fastify from 'fastify'
 import t from 'tap'
-import { beforeFirstLogLine, beforeRoutingUpgrade, buildValidatorCompiler, lifecycleOf, lineageOf } from '../../dist/lib/compat/fastify.js'
+import {
+  beforeFirstLogLine, beforeRoutingUpgrade, buildValidatorCompiler, lifecycleOf, lineageOf
+} from '../../dist/lib/compat/fastify.js'
 import { createApp, startApp } from '../helpers/app.js'
 
 t.test('Fastify lets a callback run before its first log line, on a 404 too', async (t) => {

@@ -112,7 +112,10 @@ app.get('/denied', { websocket: true, policy: { roles: ['nobody'], onDenied: hoo
 app.get('/first', { websocket: true, config: { wsAuth: { protocol } } }, echo)
 app.get('/handler', { websocket: true }, hook('a socket\'s handler'))
 app.get('/listener', { websocket: true }, (socket) => socket.on('message', hook('a message listener')))
-await app.register(mercurius, { schema: 'type Query { me: String }', subscription: { verifyClient: hook('verifyClient') } })
+await app.register(mercurius, {
+  schema: 'type Query { me: String }',
+  subscription: { verifyClient: hook('verifyClient') }
+})
 addHub(app, '/hub', {
   methods: hubMethods,
   around,
@@ -275,7 +278,9 @@ t.test('a CallError reaches its client, whatever its fields hold', async (t) => 
     [callError({ message: Symbol('No') }), 'FST_WS_AUTH_CALLBACK_FAILED', 'The server could not complete handler']
   ]) {
     const act = () => Promise.reject(error)
-    t.strictSame(JSON.parse(await answerWhen('handler', act, call('handler'))), { type: 'failed', id: 2, code, message })
+    t.strictSame(JSON.parse(await answerWhen('handler', act, call('handler'))), {
+      type: 'failed', id: 2, code, message
+    })
     t.match(await answerWhen('handler', act, invoke('handler')), /"type":3,"invocationId":"1","error":".+"/)
     t.match(await answerWhen('onConnected', act, invoke('plain')), /"type":7,"error":".+"/)
     t.equal(JSON.parse(await answerWhen('onSubscribe', act, askChannel)).code, code)
@@ -285,13 +290,17 @@ t.test('a CallError reaches its client, whatever its fields hold', async (t) => 
 t.test('a validator\'s result of a strange shape admits nothing', async (t) => {
   const issues = [{ message: 'is wrong' }]
   for (const [result, code] of [
-    ...[undefined, null, true, false, 'ok', {}, { issues: 1 }, { issues: [{ path: [null] }] }].map((odd) => [odd, 'CALLBACK_FAILED']),
+    ...[undefined, null, true, false, 'ok', {}, { issues: 1 }, { issues: [{ path: [null] }] }]
+      .map((odd) => [odd, 'CALLBACK_FAILED']),
     [{ issues: [] }, 'HUB_BAD_CALL'],
     [{ then (resolve) { setImmediate(() => resolve({ issues })) } }, 'HUB_BAD_CALL']
   ]) {
     t.equal(codeIn(await answerWhen('schema', () => result, invoke('schema', 1))), code)
   }
-  t.equal(codeIn(await answerWhen('a compiled validator', () => new Error('no'), invoke('compiled', 1))), 'CALLBACK_FAILED')
+  t.equal(
+    codeIn(await answerWhen('a compiled validator', () => new Error('no'), invoke('compiled', 1))),
+    'CALLBACK_FAILED'
+  )
 })
 
 t.test('the log keeps the message and the stack of a frozen error', async (t) => {

@@ -52,7 +52,11 @@ t.test('with no maxBytesPerSecond a raw route is read at full speed', async (t) 
 
 t.test('calls on channels are read at 1 MiB a second, unless the route has a rate of its own', async (t) => {
   for (const [limits, isPaused] of [[{}, true], [{ maxBytesPerSecond: Infinity }, false]]) {
-    const server = await startChannels(t, { doc: { methods: { isPaused: (call) => call.connection.socket.isPaused } } }, { limits })
+    const server = await startChannels(
+      t,
+      { doc: { methods: { isPaused: (call) => call.connection.socket.isPaused } } },
+      { limits }
+    )
     const doc = await join(t, server, alice, 'doc')
     const text = 'x'.repeat(1_000_000)
     const clock = fakeClock(t, ['performance'])
@@ -64,7 +68,12 @@ t.test('calls on channels are read at 1 MiB a second, unless the route has a rat
 t.test('requests on channels that are refused or ignored count towards that rate too', async (t) => {
   const server = await startChannels(t, { doc: { methods: { isPaused: (call) => call.connection.socket.isPaused } } })
   const call = { type: 'call', id: 2, channel: 'doc', method: 'isPaused', args: [], junk: 'x'.repeat(700_000) }
-  for (const change of [{ channel: 'other' }, { method: 7 }, { type: 'subscribe', channel: '' }, { type: 'unsubscribe', channel: '' }]) {
+  for (const change of [
+    { channel: 'other' },
+    { method: 7 },
+    { type: 'subscribe', channel: '' },
+    { type: 'unsubscribe', channel: '' }
+  ]) {
     const peer = await speak(server, alice)
     await peer.ask({ type: 'subscribe', id: 1, channel: 'doc' })
     const clock = fakeClock(t, ['performance'])

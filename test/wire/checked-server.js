@@ -5,7 +5,11 @@ import { addHub } from 'fastify-ws-auth/hub'
 import { echo, secret } from '../helpers/app.js'
 
 const app = Fastify({ logger: { level: 'warn', stream: { write: (line) => process.stdout.write(line) } } })
-await app.register(wsAuth, { jwt: { secret }, websocket: { options: { perMessageDeflate: true } }, ...JSON.parse(process.argv[2]) })
+await app.register(wsAuth, {
+  jwt: { secret },
+  websocket: { options: { perMessageDeflate: true } },
+  ...JSON.parse(process.argv[2])
+})
 
 const limited = (limits) => ({ websocket: true, config: { wsAuth: { limits } } })
 const me = (request) => app.wsAuth.to({ connection: request.wsConnection.id })
@@ -58,11 +62,22 @@ app.get('/heard', { websocket: true }, (socket) => {
 })
 
 const protocol = { tokenFrom: String, closeCode: (code) => code === 4401 ? 4001 : code }
-const late = { websocket: true, config: { wsAuth: { protocol, limits: { handshakeTimeout: 2000, maxWaitingSockets: 2 } } } }
-app.get('/late', { ...late, preHandler: (request, reply, done) => setTimeout(done, 20, request.identity.user === 'banned' ? new Error('banned') : undefined) }, echo)
+const late = {
+  websocket: true,
+  config: { wsAuth: { protocol, limits: { handshakeTimeout: 2000, maxWaitingSockets: 2 } } }
+}
+app.get('/late', {
+  ...late,
+  preHandler: (request, reply, done) =>
+    setTimeout(done, 20, request.identity.user === 'banned' ? new Error('banned') : undefined)
+}, echo)
 
-app.get('/revoke', { websocket: true }, (socket) => socket.on('message', (user) => app.wsAuth.revoke({ user: String(user) })))
-app.get('/tell', { websocket: true }, (socket) => socket.on('message', (data) => app.wsAuth.to({ role: 'listener' }).send(data)))
+app.get('/revoke', { websocket: true }, (socket) =>
+  socket.on('message', (user) => app.wsAuth.revoke({ user: String(user) }))
+)
+app.get('/tell', { websocket: true }, (socket) =>
+  socket.on('message', (data) => app.wsAuth.to({ role: 'listener' }).send(data))
+)
 addHub(app, '/hub', { methods: { whoAmI: (call) => call.identity.user } })
 
 await app.listen({ port: 0, host: '127.0.0.1' })

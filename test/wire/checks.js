@@ -13,7 +13,10 @@ import { slowLink } from './slow-link.js'
 /** `runtime` is `{ path, flags?, env? }`. */
 export async function startServer (t, { path, flags = [], env }, options = {}) {
   const program = [...flags, join(import.meta.dirname, 'checked-server.js'), JSON.stringify(options)]
-  const child = spawn(path, program, { env: { ...process.env, DO_NOT_TRACK: '1', ...env }, stdio: ['pipe', 'pipe', 'inherit'] })
+  const child = spawn(path, program, {
+    env: { ...process.env, DO_NOT_TRACK: '1', ...env },
+    stdio: ['pipe', 'pipe', 'inherit']
+  })
   const exited = once(child, 'exit')
   t.teardown(() => child.kill('SIGKILL') && exited)
   const codes = []
@@ -47,14 +50,22 @@ async function checkFirstMessage (t, { connect, url }) {
     t.strictSame([(await refused.closed).code, await refused.drain()], [code, []])
   }
   const silent = [await say(), await say(), await say()]
-  t.strictSame(await Promise.all(silent.map(async ({ closed }) => (await closed).code)), [1013, 4001, 4001], 'silent sockets')
+  t.strictSame(
+    await Promise.all(silent.map(async ({ closed }) => (await closed).code)),
+    [1013, 4001, 4001],
+    'silent sockets'
+  )
 }
 
 /** The checks that the wire itself makes. They wait for no clock. */
 export async function checkWire (t, { connect }) {
   for (const perMessageDeflate of [false, true]) {
     const mixed = await connect('/mixed', undefined, { perMessageDeflate })
-    t.strictSame(await mixed.take(5), [Buffer.from([1]), 'hello', 'x'.repeat(5000), Buffer.from('blob'), '{"last":true}'], 'order')
+    t.strictSame(
+      await mixed.take(5),
+      [Buffer.from([1]), 'hello', 'x'.repeat(5000), Buffer.from('blob'), '{"last":true}'],
+      'order'
+    )
     t.strictSame(await mixed.closed, { code: 4000, reason: 'done' })
 
     for (const [path, largest] of [['/small', 2000], ['/echo', 1024 * 1024], ['/large', 3_000_000]]) {
@@ -89,7 +100,9 @@ export async function checkEverything (t, runtime) {
   const server = await startServer(t, runtime)
   const { url, port, connect } = server
 
-  await t.test('it warns once that it uses the public API', async (t) => t.strictSame(server.codes, ['FST_WS_AUTH_SLOW_PATH']))
+  await t.test('it warns once that it uses the public API', async (t) =>
+    t.strictSame(server.codes, ['FST_WS_AUTH_SLOW_PATH'])
+  )
 
   await t.test('order and limits hold', (t) => checkWire(t, server))
 
@@ -108,7 +121,10 @@ export async function checkEverything (t, runtime) {
   })
 
   await t.test('expiry and revocation close', async (t) => {
-    const [expiring, revoked] = [await connect('/echo', { sub: 'bob', exp: nowInSeconds() + 3 }), await connect('/revoke', { sub: 'carol' })]
+    const [expiring, revoked] = [
+      await connect('/echo', { sub: 'bob', exp: nowInSeconds() + 3 }),
+      await connect('/revoke', { sub: 'carol' })
+    ]
     revoked.send('carol')
     t.strictSame(await revoked.closed, { code: 4401, reason: 'token revoked' })
     t.strictSame(await expiring.closed, { code: 4401, reason: 'token expired' })
@@ -148,7 +164,10 @@ export async function checkEverything (t, runtime) {
   })
 
   await t.test('a slow reader gets all that came before a close', async (t) => {
-    const peer = await open(`${await slowLink(t, port, () => sleep(100))}/slow-close`, { token: sign({ sub: 'alice' }), perMessageDeflate: false })
+    const peer = await open(`${await slowLink(t, port, () => sleep(100))}/slow-close`, {
+      token: sign({ sub: 'alice' }),
+      perMessageDeflate: false
+    })
     peer.socket.on('message', () => peer.send('got it'))
     t.strictSame([(await peer.closed).code, (await peer.drain()).length], [1000, 30])
   })

@@ -41,14 +41,20 @@ t.test('a route overrides the plugin, in both directions', async (t) => {
 t.test('a close, an expiry and a revocation do not wait, and nothing sent after them leaves', async (t) => {
   const { app, connect } = await startApp(t, { coalesce: 1000 })
   const clock = fakeClock(t)
-  const peers = [await connect({ sub: 'closed' }), await connect({ sub: 'expired', exp: nowInSeconds() + 1 }), await connect({ sub: 'revoked' })]
+  const peers = [
+    await connect({ sub: 'closed' }),
+    await connect({ sub: 'expired', exp: nowInSeconds() + 1 }),
+    await connect({ sub: 'revoked' })
+  ]
   clock.tick(999)
   app.wsAuth.all().send('before')
   peers[0].connection.close()
   await app.wsAuth.revoke({ user: 'revoked' })
   clock.tick(1)
   app.wsAuth.all().send('after')
-  for (const [nth, code] of [1000, 4401, 4401].entries()) t.strictSame([(await peers[nth].closed).code, await peers[nth].drain()], [code, ['before']])
+  for (const [nth, code] of [1000, 4401, 4401].entries()) {
+    t.strictSame([(await peers[nth].closed).code, await peers[nth].drain()], [code, ['before']])
+  }
 })
 
 t.test('64 KiB do not wait, and what waits never counts against a healthy reader', async (t) => {

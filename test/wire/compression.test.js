@@ -11,7 +11,8 @@ import { hasInternals } from './internals.js'
 /** It repeats itself from further back than a small window reaches. */
 const text = randomBytes(1500).toString('hex').repeat(4)
 
-const startCompressing = (t, perMessageDeflate = true, ...rest) => startApp(t, { websocket: { options: { perMessageDeflate } } }, ...rest)
+const startCompressing = (t, perMessageDeflate = true, ...rest) =>
+  startApp(t, { websocket: { options: { perMessageDeflate } } }, ...rest)
 
 /** Gives the next `count` messages of a peer that `send` causes, and the bytes that they took on the wire. */
 async function measure (peer, send, count = 1) {
@@ -38,7 +39,9 @@ function countCompressions (t) {
 t.test('a broadcast is compressed once for each window size, and no socket keeps a compressor', async (t) => {
   const { app, connect } = await startCompressing(t)
   const peers = []
-  for (const perMessageDeflate of [true, true, true, { serverMaxWindowBits: 9 }, { serverMaxWindowBits: 9 }, { serverMaxWindowBits: 8 }, false]) {
+  for (const perMessageDeflate of [
+    true, true, true, { serverMaxWindowBits: 9 }, { serverMaxWindowBits: 9 }, { serverMaxWindowBits: 8 }, false
+  ]) {
     peers.push(await connect({ sub: 'alice' }, '/ws', { perMessageDeflate }))
   }
   const counts = countCompressions(t)
@@ -47,15 +50,23 @@ t.test('a broadcast is compressed once for each window size, and no socket keeps
     app.wsAuth.all().send(data)
     const [wide, , , narrow, , , plain] = await Promise.all(results)
     for (const result of results) t.strictSame((await result).messages, [data])
-    t.ok(wide.bytes < 2500 && narrow.bytes > 2 * wide.bytes && narrow.bytes < plain.bytes, `${wide.bytes}, ${narrow.bytes} and ${plain.bytes} bytes`)
+    t.ok(
+      wide.bytes < 2500 && narrow.bytes > 2 * wide.bytes && narrow.bytes < plain.bytes,
+      `${wide.bytes}, ${narrow.bytes} and ${plain.bytes} bytes`
+    )
   }
   t.ok((await measure(peers[0], () => peers[0].connection.socket.send(text))).bytes < 2500)
-  t.strictSame(counts, hasInternals ? { deflateRawSync: 2 * 3 + 1, createDeflateRaw: 0 } : { deflateRawSync: 0, createDeflateRaw: 6 })
+  t.strictSame(
+    counts,
+    hasInternals ? { deflateRawSync: 2 * 3 + 1, createDeflateRaw: 0 } : { deflateRawSync: 0, createDeflateRaw: 6 }
+  )
 })
 
 t.test('server_no_context_takeover is agreed on guarded routes, unless the app has chosen otherwise', async (t) => {
   const secondSendOn = async (path, perMessageDeflate, offer = true) => {
-    const { app, open } = await startCompressing(t, perMessageDeflate, (app) => app.get('/public', { websocket: true, policy: false }, echo))
+    const { app, open } = await startCompressing(t, perMessageDeflate, (app) =>
+      app.get('/public', { websocket: true, policy: false }, echo)
+    )
     const peer = await open(path, { token: sign({ sub: 'alice' }), perMessageDeflate: offer })
     const send = () => path === '/ws' ? app.wsAuth.all().send(text) : peer.send(text)
     await measure(peer, send)
@@ -65,12 +76,18 @@ t.test('server_no_context_takeover is agreed on guarded routes, unless the app h
   }
   t.equal(await secondSendOn('/ws', {}), 'stands alone')
   t.equal(await secondSendOn('/ws', { serverNoContextTakeover: false }), 'refers to the first')
-  t.equal(await secondSendOn('/ws', { serverNoContextTakeover: false }, { serverNoContextTakeover: true }), 'stands alone')
+  t.equal(
+    await secondSendOn('/ws', { serverNoContextTakeover: false }, { serverNoContextTakeover: true }),
+    'stands alone'
+  )
   t.equal(await secondSendOn('/public', {}), 'refers to the first')
 })
 
 t.test('the threshold, the zlib options and compress: false apply', async (t) => {
-  const peer = await (await startCompressing(t, { threshold: 100, zlibDeflateOptions: { strategy: zlib.constants.Z_HUFFMAN_ONLY } })).connect({ sub: 'alice' })
+  const peer = await (await startCompressing(t, {
+    threshold: 100,
+    zlibDeflateOptions: { strategy: zlib.constants.Z_HUFFMAN_ONLY }
+  })).connect({ sub: 'alice' })
   const { connection } = peer
   const bytesOf = async (send) => (await measure(peer, send)).bytes
   for (const sender of [connection, connection.socket]) {
@@ -115,12 +132,17 @@ t.test('perMessageDeflate is on or off for each value as it is in ws, and the or
 
 t.test('socket.send reads the option compress as ws does', async (t) => {
   const peer = await (await startCompressing(t)).connect({ sub: 'alice' })
-  for (const compress of [undefined, null, 0]) t.equal((await measure(peer, () => peer.connection.socket.send(text, { compress }))).bytes, text.length + 4)
+  for (const compress of [undefined, null, 0]) {
+    t.equal((await measure(peer, () => peer.connection.socket.send(text, { compress }))).bytes, text.length + 4)
+  }
 })
 
 t.test('Chromium reads compressed sends', { skip: chromium.skip }, async (t) => {
   const page = await openPage(t)
   const { url, origin } = await startCompressing(t, true, addSessionRoute, { forceCloseConnections: true })
   await page.goto(origin)
-  t.strictSame(await page.evaluate(`(${echoCompressed})(new WebSocket('${url}/session', 'bearer.${sign({ sub: 'alice' })}'))`), ALL_WHOLE)
+  t.strictSame(
+    await page.evaluate(`(${echoCompressed})(new WebSocket('${url}/session', 'bearer.${sign({ sub: 'alice' })}'))`),
+    ALL_WHOLE
+  )
 })

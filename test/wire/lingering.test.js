@@ -29,7 +29,11 @@ async function start (t, limits) {
 
 t.test('the extra time of a close ends when the token is revoked or expires', async (t) => {
   const { app, linger, areLeftAfter } = await start(t)
-  const peers = [await linger({ sub: 'revoked' }), await linger({ sub: 'expired', exp: nowInSeconds() + 8 }), await linger({ sub: 'valid' })]
+  const peers = [
+    await linger({ sub: 'revoked' }),
+    await linger({ sub: 'expired', exp: nowInSeconds() + 8 }),
+    await linger({ sub: 'valid' })
+  ]
   t.strictSame(areLeftAfter(3000, peers), [true, true, true])
   await app.wsAuth.revoke({ user: 'revoked' })
   t.strictSame(areLeftAfter(3000, peers), [false, true, true])
@@ -48,7 +52,10 @@ t.test('the extra time ends for a peer that goes over maxMessagesPerSecond', asy
   t.strictSame(areLeftAfter(3000, peers), [true, false])
 })
 
-for (const [limit, left] of [['maxConnectionsPerUser', [true, true, false, true]], ['maxConnections', [true, true, false, false]]]) {
+for (const [limit, left] of [
+  ['maxConnectionsPerUser', [true, true, false, true]],
+  ['maxConnections', [true, true, false, false]]
+]) {
   t.test(`no more sockets get extra time than ${limit} allows, and one that ends makes room`, async (t) => {
     const { linger, areLeftAfter } = await start(t, { [limit]: 2 })
     const peers = []

@@ -41,7 +41,9 @@ t.test('a once listener takes one held message, and the rest wait for the next',
 })
 
 t.test('a flood before the handler listens waits in the peer, and none of it is lost', async (t) => {
-  const { app, peer, release } = await connectToSlowHandler(t, (socket) => socket.on('message', (data) => socket.send(String(data[0]))))
+  const { app, peer, release } = await connectToSlowHandler(t, (socket) =>
+    socket.on('message', (data) => socket.send(String(data[0])))
+  )
   for (let n = 0; n < 200; n++) peer.send(Buffer.alloc(50_000, n))
   await until(() => peer.connection.socket.isPaused)
   t.ok(app.wsAuth.stats().messagesReceived < 10)
@@ -66,7 +68,9 @@ t.test('a peer that sends and closes before the handler listens is heard, and th
 for (const peerLeaves of [false, true]) {
   t.test(`held messages of a revoked token are not delivered${peerLeaves ? ', though its peer has left' : ''}`, async (t) => {
     const heard = []
-    const { app, peer, release } = await connectToSlowHandler(t, (socket) => socket.on('message', (data) => heard.push(data)))
+    const { app, peer, release } = await connectToSlowHandler(t, (socket) =>
+      socket.on('message', (data) => heard.push(data))
+    )
     peer.send('too late')
     await peer.drain()
     const closed = once(peer.connection.socket, 'close')
@@ -104,7 +108,9 @@ const failingListeners = {
 
 for (const [name, listen] of Object.entries(failingListeners)) {
   t.test(`a listener that ${name} is logged and closes only its own connection`, async (t) => {
-    const { app, connect } = await startApp(t, {}, (app) => app.get('/bad', { websocket: true }, (socket) => { listen(socket) }))
+    const { app, connect } = await startApp(t, {}, (app) => app.get('/bad', { websocket: true }, (socket) => {
+      listen(socket)
+    }))
     const [bad, good] = [await connect({ sub: 'a' }, '/bad'), await connect({ sub: 'b' })]
     bad.send('x')
     bad.socket.ping()
@@ -116,7 +122,9 @@ for (const [name, listen] of Object.entries(failingListeners)) {
 }
 
 t.test('a removed listener hears no more, and what it missed is not replayed', async (t) => {
-  const peer = await (await startApp(t, {}, (app) => app.get('/quiet', { websocket: true }, () => {}))).connect({ sub: 'a' }, '/quiet')
+  const peer = await (await startApp(t, {}, (app) => app.get('/quiet', { websocket: true }, () => {}))).connect(
+    { sub: 'a' }, '/quiet'
+  )
   const { socket } = peer.connection
   const reply = ({ data }) => socket.send(data)
   const exchange = (text) => {
@@ -134,7 +142,11 @@ t.test('a removed listener hears no more, and what it missed is not replayed', a
 t.test('a malformed frame closes its own connection with a code', async (t) => {
   const { connect } = await startApp(t)
   const good = await connect({ sub: 'b' })
-  for (const [bytes, code] of [[[0xff, 0xff], 1002], [[0x81, 0x01, 0x61], 1002], [[0x81, 0x81, 0, 0, 0, 0, 0xff], 1007]]) {
+  for (const [bytes, code] of [
+    [[0xff, 0xff], 1002],
+    [[0x81, 0x01, 0x61], 1002],
+    [[0x81, 0x81, 0, 0, 0, 0, 0xff], 1007]
+  ]) {
     const bad = await connect({ sub: 'a' })
     bad.socket._socket.write(Buffer.from(bytes))
     t.equal((await bad.closed).code, code)

@@ -7,7 +7,10 @@ import t from 'tap'
 import { checkEverything, checkWire, startServer } from './checks.js'
 
 const NEEDED = ['sendFrame', '_sender', '_closeFrameReceived']
-const NOT_NEEDED = ['_maxPayload', '_firstFragment', '_bufferedBytes', '_state', '_protocol', '_receiver', '_extensions', '_threshold', '_maxPendingAutoPongs']
+const NOT_NEEDED = [
+  '_maxPayload', '_firstFragment', '_bufferedBytes', '_state', '_protocol', '_receiver', '_extensions', '_threshold',
+  '_maxPendingAutoPongs'
+]
 
 const renaming = (...names) => ({
   path: process.execPath,
@@ -46,7 +49,9 @@ for (const folder of ['wire', 'connections', 'hub', 'channels']) {
   const directory = join(import.meta.dirname, '..', folder)
   for (const file of readdirSync(directory).filter((name) => name.endsWith('.test.js'))) {
     t.test(`${folder}/${file} passes on the public API`, async (t) => {
-      const { code = 0, stdout } = await promisify(execFile)(path, [...flags, join(directory, file)], { env: { ...process.env, ...env } }).catch((failure) => failure)
+      const { code = 0, stdout } = await promisify(execFile)(path, [...flags, join(directory, file)], {
+        env: { ...process.env, ...env }
+      }).catch((failure) => failure)
       t.equal(code, 0, 'exit status', { failures: stdout.match(/not ok.*/g) })
     })
   }

@@ -32,7 +32,11 @@ function recordWrites (t, { connection }) {
 
 /** Sends numbered messages of mixed sizes by all three ways, then closes. Gives what should arrive. */
 function sendMixed (app, connection) {
-  const ways = [(data) => connection.socket.send(data), (data) => connection.send(data), (data) => app.wsAuth.all().send(data)]
+  const ways = [
+    (data) => connection.socket.send(data),
+    (data) => connection.send(data),
+    (data) => app.wsAuth.all().send(data)
+  ]
   const messages = Array.from({ length: 60 }, (_, n) => {
     const text = `${n}:`.padEnd([5, 3000, 200, 70_000][n % 4], 'é')
     return n % 5 === 0 ? Buffer.from(text) : text
@@ -108,7 +112,9 @@ t.test('each kind of data arrives as itself, at each frame length', async (t) =>
   const peer = await (await startApp(t)).connect({ sub: 'alice' })
   const bytes = Uint8Array.from([1, 2, 3, 4])
   const cases = [
-    [bytes, Buffer.from(bytes)], [bytes.buffer, Buffer.from(bytes)], [new DataView(bytes.buffer, 1, 2), Buffer.from([2, 3])],
+    [bytes, Buffer.from(bytes)],
+    [bytes.buffer, Buffer.from(bytes)],
+    [new DataView(bytes.buffer, 1, 2), Buffer.from([2, 3])],
     [null, 'null'], [0, '0'], [{ a: ['😀'] }, '{"a":["😀"]}'], [Buffer.alloc(0), Buffer.alloc(0)],
     ...[0, 125, 126, 65535, 65536].map((length) => ['x'.repeat(length), 'x'.repeat(length)])
   ]

@@ -3,7 +3,9 @@ import { connect, createServer } from 'node:net'
 
 const STEP = 10_000
 
-/** A relay to `port` that passes the server's bytes on 10 kB at a time, and awaits `pause()` after each. Gives its URL. */
+/**
+ * A relay to `port` that passes the server's bytes on 10 kB at a time, and awaits `pause()` after each. Gives its URL.
+ */
 export async function slowLink (t, port, pause) {
   const relay = createServer({ noDelay: true }, async (client) => {
     const server = connect({ port, host: '127.0.0.1', noDelay: true })

@@ -13,7 +13,10 @@ import { slowLink } from './slow-link.js'
 
 const transportOf = ({ connection }) => requestOf(connection).raw.socket
 
-for (const [name, answers, step] of [['answers each message', true, 1500], ['says nothing until the end', false, 400]]) {
+for (const [name, answers, step] of [
+  ['answers each message', true, 1500],
+  ['says nothing until the end', false, 400]
+]) {
   t.test(`a slow reader that ${name} gets all that came before a normal close`, async (t) => {
     const { app, port } = await startApp(t, { heartbeat: false })
     const clock = fakeClock(t)
@@ -91,7 +94,9 @@ t.test('each callback sees the AsyncLocalStorage store of its own call', async (
   const seenBy = (store, { connection }, method) => storage.run(store, () => new Promise((resolve) => {
     connection.socket[method]('x', () => resolve(storage.getStore()))
   }))
-  const seen = [seenBy(1, a, 'send'), seenBy(2, b, 'send'), seenBy(3, a, 'send'), seenBy(4, b, 'ping'), seenBy(5, b, 'pong')]
+  const seen = [
+    seenBy(1, a, 'send'), seenBy(2, b, 'send'), seenBy(3, a, 'send'), seenBy(4, b, 'ping'), seenBy(5, b, 'pong')
+  ]
   t.strictSame(await Promise.all(seen), [1, 2, 3, 4, 5])
 })
 
@@ -99,7 +104,9 @@ t.test('no listener sees the store of another connection, whose code set its eve
   const storage = new AsyncLocalStorage()
   const seen = []
   const { app } = await startApp(t, {}, (app) => app.get('/watched', { websocket: true }, (socket, { identity }) => {
-    for (const event of ['message', 'ping', 'close']) socket.on(event, () => seen.push([identity.user, event, storage.getStore()]))
+    for (const event of ['message', 'ping', 'close']) {
+      socket.on(event, () => seen.push([identity.user, event, storage.getStore()]))
+    }
     socket.on('message', () => storage.enterWith(`${identity.user}'s own`))
   }))
   const connect = async (sub) => new Peer(await app.injectWS(`/watched?access_token=${sign({ sub })}`))
@@ -155,8 +162,12 @@ t.test('inspecting or logging a socket shows its state, and not the request', as
 t.test('a route\'s maxPayload holds behind a verifyClient that waits, and other routes keep ws\'s own', async (t) => {
   const waiting = []
   // Both upgrades are under way before either goes on.
-  const verifyClient = (info, proceed) => waiting.push(proceed) === 2 && waiting.forEach((proceed) => setImmediate(proceed, true))
-  const { open } = await startApp(t, { limits: { maxPayload: 10 }, websocket: { options: { verifyClient } } }, (app) => {
+  const verifyClient = (info, proceed) =>
+    waiting.push(proceed) === 2 && waiting.forEach((proceed) => setImmediate(proceed, true))
+  const { open } = await startApp(t, {
+    limits: { maxPayload: 10 },
+    websocket: { options: { verifyClient } }
+  }, (app) => {
     app.get('/public', { websocket: true, policy: false }, echo)
   })
   const [guarded, other] = await Promise.all([open('/ws', { token: sign({ sub: 'alice' }) }), open('/public')])

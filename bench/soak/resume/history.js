@@ -31,7 +31,9 @@ export class History {
 
   take (sender, round) {
     const latest = this.#latest[sender]
-    const isNext = latest === undefined ? round > (this.#askedAt[sender] ?? 0) && round <= this.#lastBefore(sender) + 1 : round === latest + 1
+    const isNext = latest === undefined
+      ? round > (this.#askedAt[sender] ?? 0) && round <= this.#lastBefore(sender) + 1
+      : round === latest + 1
     if (!isNext) this.#ledger.fault(`${this.#name} got round ${round} of sender ${sender} after ${latest ?? 'none'}`)
     this.#latest[sender] = round
     this.#ledger.received++

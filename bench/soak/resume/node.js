@@ -7,7 +7,10 @@ import { secret } from '../../../test/helpers/app.js'
 import { serve } from '../../harness/serve.js'
 import { listen } from '../../servers/common.js'
 
-/** Redis can lose messages when it is killed. Every client of the node then fails to resume, and the report should say why. */
+/**
+ * Redis can lose messages when it is killed.
+ * Every client of the node then fails to resume, and the report should say why.
+ */
 function write (line) {
   const { msg, connections } = JSON.parse(line)
   if (connections > 0) console.error(`A node is ${msg}`)
@@ -20,7 +23,9 @@ serve({
     const broker = redisBroker(new Redis(redisUrl, { lazyConnect: true }))
     await app.register(wsAuth, { jwt: { secret }, broker, resume: true })
     addChannel(app, 'news', { policy: 'authenticated' })
-    app.get('/', { websocket: true }, (_socket, { identity, wsConnection }) => wsConnection.join(identity.claims.room, { policy: 'authenticated' }))
+    app.get('/', { websocket: true }, (_socket, { identity, wsConnection }) =>
+      wsConnection.join(identity.claims.room, { policy: 'authenticated' })
+    )
     return (await listen(app)).port
   },
 

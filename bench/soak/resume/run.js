@@ -38,7 +38,9 @@ export default async function resume ({ minutes, connections, random, ledger, te
     count: (cause, resumed) => recent.push([cause, resumed])
   }
 
-  /** A Redis that is killed can lose a message. If a node says that it has, `false` is the right answer to everybody. */
+  /**
+   * A Redis that is killed can lose a message. If a node says that it has, `false` is the right answer to everybody.
+   */
   async function tally (wasRedisKilled) {
     let hasLost = false
     for (const node of nodes) {
@@ -71,7 +73,9 @@ export default async function resume ({ minutes, connections, random, ledger, te
       if (isOver || node.fate !== undefined) return
       const round = ++sender.issued
       // It fails while Redis is down, and when its node is killed.
-      node.child.call('sendRound', id, round, ROOMS).then(() => { sender.confirmed = Math.max(sender.confirmed, round) }, () => {})
+      node.child
+        .call('sendRound', id, round, ROOMS)
+        .then(() => { sender.confirmed = Math.max(sender.confirmed, round) }, () => {})
     }
   }
 
@@ -93,7 +97,9 @@ export default async function resume ({ minutes, connections, random, ledger, te
     isAuditing = true
     const rounds = confirmedBy(senders)
     let behind = travellers
-    for (const end = Date.now() + AUDIT_PATIENCE; behind.length > 0 && Date.now() < end; await sleep(100)) behind = behind.filter((one) => one.lack(rounds))
+    for (const end = Date.now() + AUDIT_PATIENCE; behind.length > 0 && Date.now() < end; await sleep(100)) {
+      behind = behind.filter((one) => one.lack(rounds))
+    }
     for (const one of behind.filter((one) => one.lack(rounds))) ledger.fault(one.lack(rounds))
     isAuditing = false
   }
@@ -117,7 +123,9 @@ export default async function resume ({ minutes, connections, random, ledger, te
   try {
     await Promise.all(Array.from({ length: NODES }, addNode))
     while (travellers.length < connections) {
-      const batch = Array.from({ length: Math.min(100, connections - travellers.length) }, (_, nth) => new Traveller(world, travellers.length + nth, random(ROOMS)))
+      const batch = Array.from({ length: Math.min(100, connections - travellers.length) }, (_, nth) =>
+        new Traveller(world, travellers.length + nth, random(ROOMS))
+      )
       travellers.push(...batch)
       await Promise.all(batch.map(({ client }) => new Promise((resolve) => client.on('open', resolve))))
     }
@@ -143,13 +151,18 @@ export default async function resume ({ minutes, connections, random, ledger, te
     for (const { client } of travellers) client.abort()
   }
 
-  const total = [...reconnects].filter(([cause]) => cause !== 'a channel').reduce((sum, [, { all, good }]) => ({ all: sum.all + all, good: sum.good + good }), { all: 0, good: 0 })
+  const total = [...reconnects]
+    .filter(([cause]) => cause !== 'a channel')
+    .reduce((sum, [, { all, good }]) => ({ all: sum.all + all, good: sum.good + good }), { all: 0, good: 0 })
   // A server that never resumed would pass every other check.
   for (const cause of new Set(['link cut', 'node killed', 'node drained', 'a channel', ...reconnects.keys()])) {
     const { all = 1, good = 0 } = reconnects.get(cause) ?? {}
-    if (cause !== NEW_ROLE && cause !== LOSS && good < all * LEAST_SHARE) ledger.fault(`only ${good} of ${all} resumed: ${cause}`)
+    if (cause !== NEW_ROLE && cause !== LOSS && good < all * LEAST_SHARE) {
+      ledger.fault(`only ${good} of ${all} resumed: ${cause}`)
+    }
   }
-  console.log(`${figure(connections)} resuming clients for ${minutes} minutes: ${figure(ledger.received)} messages checked, ${ledger.faultCount} faults.`)
+  console.log(`${figure(connections)} resuming clients for ${minutes} minutes: ` +
+    `${figure(ledger.received)} messages checked, ${ledger.faultCount} faults.`)
   console.log(`${Object.entries(events).sort().map(([name, count]) => `${figure(count)} ${name}`).join(', ')}.\n`)
   console.log(markdownTable([...[...reconnects].sort(), ['all connections', total]].map(([cause, { all, good }]) => ({
     reconnect: cause, count: figure(all), resumed: `${(100 * good / all).toFixed(1)}%`

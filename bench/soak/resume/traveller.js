@@ -31,8 +31,14 @@ export class Traveller {
     this.#user = `user-${index}`
     this.#room = String(room)
     this.#isAdmin = index % 5 === 0
-    this.client = connect('ws://127.0.0.1', { token: () => this.#token(), WebSocket: (_url, protocols) => this.#dial(protocols), backoff: { min: 200, max: 3000 } })
-    this.client.on('error', (error) => this.client.state === 'closed' && world.ledger.fault(`${this.#user} stopped: ${error.message}`))
+    this.client = connect('ws://127.0.0.1', {
+      token: () => this.#token(),
+      WebSocket: (_url, protocols) => this.#dial(protocols),
+      backoff: { min: 200, max: 3000 }
+    })
+    this.client.on('error', (error) =>
+      this.client.state === 'closed' && world.ledger.fault(`${this.#user} stopped: ${error.message}`)
+    )
     this.client.on('close', ({ code }) => { this.#cause ??= this.#node.fate ?? `closed with ${code}` })
     this.client.on('open', ({ resumed }) => this.#opened(resumed))
     this.client.on('message', (text) => this.#take(text))
@@ -91,7 +97,9 @@ export class Traveller {
   }
 
   #opened (resumed) {
-    if (resumed && (this.#mustNotResume || !this.#histories.has(this.#room))) this.#world.ledger.fault(`${this.#user} resumed, and should not have`)
+    if (resumed && (this.#mustNotResume || !this.#histories.has(this.#room))) {
+      this.#world.ledger.fault(`${this.#user} resumed, and should not have`)
+    }
     if (this.#histories.has(this.#room)) this.#world.count(this.#cause, resumed)
     if (!resumed) {
       this.#begin(this.#room).admitted()

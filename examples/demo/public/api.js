@@ -2,7 +2,9 @@
 export async function api (method, path, token, body) {
   const response = await fetch(`/api/${path}`, {
     method,
-    headers: { ...(token && { authorization: `Bearer ${token}` }), ...(body && { 'content-type': 'application/json' }) },
+    headers: {
+      ...(token && { authorization: `Bearer ${token}` }), ...(body && { 'content-type': 'application/json' })
+    },
     body: body && JSON.stringify(body)
   })
   const answer = await response.json()

@@ -118,9 +118,13 @@ export class Card {
     const { countdown, renewal, meter } = this.#view
     const left = Math.max(0, (this.#expiresAt ?? 0) - performance.now())
     meter.value = left
-    countdown.textContent = this.#expiresAt ? `Token expires in ${duration(Math.ceil(left / 1000))}` : 'No token in force'
+    countdown.textContent = this.#expiresAt
+      ? `Token expires in ${duration(Math.ceil(left / 1000))}`
+      : 'No token in force'
     renewal.hidden = !this.#expiresAt
-    renewal.textContent = CARRIERS[this.#settings.carrier].refreshes ? `refreshed ${this.#refreshes}× in place` : 'closes at expiry'
+    renewal.textContent = CARRIERS[this.#settings.carrier].refreshes
+      ? `refreshed ${this.#refreshes}× in place`
+      : 'closes at expiry'
   }
 
   #log (kind, text, from) {

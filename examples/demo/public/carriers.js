@@ -5,7 +5,9 @@ import { connect } from './lib/client/index.js'
 
 function byClient (url, newToken, card) {
   const client = connect(url, { token: newToken })
-  client.on('open', ({ reason, resumed }) => card.opened(reason === 'initial' ? 'Connected' : `${resumed ? 'Resumed' : 'Reconnected'} (${reason})`))
+  client.on('open', ({ reason, resumed }) =>
+    card.opened(reason === 'initial' ? 'Connected' : `${resumed ? 'Resumed' : 'Reconnected'} (${reason})`)
+  )
   client.on('message', (data) => card.received(data))
   client.on('refresh', ({ expiresIn }) => card.refreshed(expiresIn))
   const ignoreCloses = client.on('close', (close) => card.closed(close))

@@ -35,7 +35,9 @@ export function showDocument (client, person) {
   })
   notes.on('message', show)
   notes.on('presence', ({ members }) => {
-    view.members.replaceChildren(...members.map(({ user, info }) => element('li', `${user}, ${info.role}`, { className: 'tag' })))
+    view.members.replaceChildren(
+      ...members.map(({ user, info }) => element('li', `${user}, ${info.role}`, { className: 'tag' }))
+    )
   })
   notes.on('unsubscribed', ({ willRetry }) => {
     view.text.disabled = true

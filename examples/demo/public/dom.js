@@ -1,7 +1,9 @@
 /** A copy of a `<template>`: its `root`, and its elements by `data-part`. Fill them through `textContent` only. */
 export function fromTemplate (id) {
   const root = document.getElementById(id).content.firstElementChild.cloneNode(true)
-  return { root, ...Object.fromEntries([...root.querySelectorAll('[data-part]')].map((part) => [part.dataset.part, part])) }
+  return {
+    root, ...Object.fromEntries([...root.querySelectorAll('[data-part]')].map((part) => [part.dataset.part, part]))
+  }
 }
 
 export function element (tag, textContent, properties) {

@@ -26,7 +26,9 @@ const otherRole = ({ role }) => role === 'admin' ? 'member' : 'admin'
 function showRole (person, role) {
   const { user, tenant } = Object.assign(person, { role })
   const theirs = `[data-user="${window.CSS.escape(user)}"]`
-  for (const detail of document.querySelectorAll(`${theirs} [data-part=detail]`)) detail.textContent = `${tenant} ${role}`
+  for (const detail of document.querySelectorAll(`${theirs} [data-part=detail]`)) {
+    detail.textContent = `${tenant} ${role}`
+  }
   document.querySelector(`${theirs} [data-part=role]`).textContent = `Make ${otherRole(person)}`
   connectForm.elements.user.options[people.indexOf(person)].textContent = `${user}, ${tenant} ${role}`
 }
@@ -34,7 +36,14 @@ function showRole (person, role) {
 function openCard ({ user, route, carrier, lifetime, node }) {
   const person = people.find((person) => person.user === user)
   const onRole = (role) => showRole(person, role)
-  return new Card(byId('cards'), { person, route, carrier, onRole, lifetime: Number(lifetime), node: nodes.find(({ name }) => name === node) })
+  return new Card(byId('cards'), {
+    person,
+    route,
+    carrier,
+    onRole,
+    lifetime: Number(lifetime),
+    node: nodes.find(({ name }) => name === node)
+  })
 }
 
 /** Shows the call that the server makes for an action, then how it went. */
@@ -54,7 +63,8 @@ function personRow (person) {
   const view = fromTemplate('person')
   showPerson(view, person)
 
-  view.role.addEventListener('click', () => operate(`app.wsAuth\n  .to({ user: '${user}', tenant: ANY })\n  .reauthorize()`, async () => {
+  const reauthorize = `app.wsAuth\n  .to({ user: '${user}', tenant: ANY })\n  .reauthorize()`
+  view.role.addEventListener('click', () => operate(reauthorize, async () => {
     const role = otherRole(person)
     await asOperator('POST', 'role', { user, role })
     showRole(person, role)
@@ -74,7 +84,10 @@ onSubmit(sendForm, ({ text, ...choices }) => {
   const clauses = [...keys.map(([key, value]) => `${key}: '${value}'`), ...choices.tenant === '' ? ['tenant: ANY'] : []]
   const selection = keys.length === 0 ? 'all()' : `to({ ${clauses.join(', ')} })`
   operate(`app.wsAuth\n  .${selection}\n  .publish(message)`, async () => {
-    const { connections } = await asOperator('POST', 'send', { to: keys.length === 0 ? 'everyone' : Object.fromEntries(keys), text })
+    const { connections } = await asOperator('POST', 'send', {
+      to: keys.length === 0 ? 'everyone' : Object.fromEntries(keys),
+      text
+    })
     return `Sent to ${connections} connection${connections === 1 ? '' : 's'}`
   })
 })

@@ -14,7 +14,8 @@ t.test('backlogs', { skip: redisServer.skip }, async (t) => {
   const admin = redis.client()
   t.beforeEach(() => admin.flushall())
   const sendBacklog = (node) => BACKLOG.forEach((data) => node.link.send({ selector: node.id, data }))
-  const from = (sender, reader) => reader.deliveries.filter(({ selector }) => selector === sender.id).map(({ data }) => data.trim()).join()
+  const from = (sender, reader) =>
+    reader.deliveries.filter(({ selector }) => selector === sender.id).map(({ data }) => data.trim()).join()
 
   const causes = {
     'a restart with the data': async (send) => {
@@ -50,7 +51,10 @@ t.test('backlogs', { skip: redisServer.skip }, async (t) => {
     })
   }
 
-  const limits = { 'has stopped reading': { timeout: 500 }, 'takes longer than answerTimeout': { timeout: 600_000, answerTimeout: 200 } }
+  const limits = {
+    'has stopped reading': { timeout: 500 },
+    'takes longer than answerTimeout': { timeout: 600_000, answerTimeout: 200 }
+  }
   for (const [name, limit] of Object.entries(limits)) {
     t.test(`a backlog goes on without a node that ${name}`, async (t) => {
       const options = { maxStreamBytes: 100_000, nodeTimeout: 600_000 }
@@ -67,7 +71,9 @@ t.test('backlogs', { skip: redisServer.skip }, async (t) => {
   }
 
   t.test('a sender stops waiting for a slow node before it would have to drop', async (t) => {
-    const options = { maxStreamBytes: 100_000, maxQueuedBytes: 2_000_000, timeout: 600_000, nodeTimeout: 600_000, answerTimeout: 600_000 }
+    const options = {
+      maxStreamBytes: 100_000, maxQueuedBytes: 2_000_000, timeout: 600_000, nodeTimeout: 600_000, answerTimeout: 600_000
+    }
     await admin.zadd(key('nodes'), Date.now() + 600_000, 'slow')
     await admin.hset(key('cursors'), 'slow', '0-0')
     const sender = await joinRedis(t, redis, options)
@@ -84,11 +90,14 @@ t.test('backlogs', { skip: redisServer.skip }, async (t) => {
   async function startKnowing (t, options) {
     const nodes = await several(4, () => joinRedis(t, redis, options))
     for (const node of nodes) {
-      for (const value of [...numbers(0, 2000), ...numbers(0, 100).map((number) => node.id + number)]) node.revoke({ kind: 'jti', value, at: 1 })
+      for (const value of [...numbers(0, 2000), ...numbers(0, 100).map((number) => node.id + number)]) {
+        node.revoke({ kind: 'jti', value, at: 1 })
+      }
     }
     return nodes
   }
-  const restoredBy = (nodes) => nodes.flatMap((node) => node.logged(/Wrote back/)).reduce((sum, line) => sum + JSON.parse(line)[1].restored, 0)
+  const restoredBy = (nodes) =>
+    nodes.flatMap((node) => node.logged(/Wrote back/)).reduce((sum, line) => sum + JSON.parse(line)[1].restored, 0)
 
   t.test('each revocation is written back once, however many nodes know it', async (t) => {
     const nodes = await startKnowing(t)
@@ -96,12 +105,19 @@ t.test('backlogs', { skip: redisServer.skip }, async (t) => {
     await until(async () => await admin.zcard(key('revocations')) === 2400 && await admin.zcard(key('restoring')) === 0)
     await nodes[0].link.ask('all read?')
     t.equal(restoredBy(nodes), 2400)
-    t.strictSame(nodes.map((node) => [[...node.revocations()].length, node.link.trusted, node.gaps]), Array(4).fill([2400, true, []]))
+    t.strictSame(
+      nodes.map((node) => [[...node.revocations()].length, node.link.trusted, node.gaps]),
+      Array(4).fill([2400, true, []])
+    )
   })
 
   t.test('another node takes over from one that dies in its turn', async (t) => {
     const nodes = await startKnowing(t)
-    await admin.multi().flushall().hset(key('state'), 'restorer', 'dying', 'restores', 1).zadd(key('nodes'), Date.now() + 600_000, 'dying').exec()
+    await admin.multi()
+      .flushall()
+      .hset(key('state'), 'restorer', 'dying', 'restores', 1)
+      .zadd(key('nodes'), Date.now() + 600_000, 'dying')
+      .exec()
     await until(async () => await admin.zcard(key('restoring')) === 4)
     t.equal(await admin.zcard(key('revocations')), 0)
     await admin.zadd(key('nodes'), 1, 'dying')

@@ -13,12 +13,24 @@ t.test('the broker and the client it is given', { skip }, async (t) => {
   t.beforeEach(() => admin.flushall())
 
   t.test('bad arguments say how to mend them', async (t) => {
-    for (const client of [undefined, redis.url, {}, { duplicate () {} }]) t.throws(() => redisBroker(client), invalid(/an ioredis client/))
+    for (const client of [undefined, redis.url, {}, { duplicate () {} }]) {
+      t.throws(() => redisBroker(client), invalid(/an ioredis client/))
+    }
     t.throws(() => redisBroker(admin, 'app'), invalid(/be an object/))
     t.throws(() => redisBroker(admin, { prefx: 'app' }), invalid(/unknown option "redisBroker.prefx"/))
-    const bad = { prefix: ['', undefined, 1], timeout: [5, '5000', Infinity], grace: [0, NaN], recoveryWindow: [-1], nodeTimeout: [null], maxTicketBytes: [0, 1.5], maxStreamBytes: [Infinity] }
+    const bad = {
+      prefix: ['', undefined, 1],
+      timeout: [5, '5000', Infinity],
+      grace: [0, NaN],
+      recoveryWindow: [-1],
+      nodeTimeout: [null],
+      maxTicketBytes: [0, 1.5],
+      maxStreamBytes: [Infinity]
+    }
     for (const [name, values] of Object.entries(bad)) {
-      for (const value of values) t.throws(() => redisBroker(admin, { [name]: value }), invalid(`"redisBroker.${name}" must`))
+      for (const value of values) {
+        t.throws(() => redisBroker(admin, { [name]: value }), invalid(`"redisBroker.${name}" must`))
+      }
     }
   })
 
@@ -32,7 +44,10 @@ t.test('the broker and the client it is given', { skip }, async (t) => {
   for (const clientOptions of styles) {
     t.test(`messages arrive once across a cut with ${Object.keys(clientOptions).join(', ')}`, async (t) => {
       const proxy = await startProxy(t, redis)
-      const [a, b] = await Promise.all([joinRedis(t, redis, { clientOptions, via: proxy }), joinRedis(t, redis, { clientOptions })])
+      const [a, b] = await Promise.all([
+        joinRedis(t, redis, { clientOptions, via: proxy }),
+        joinRedis(t, redis, { clientOptions })
+      ])
       const cut = proxy.cutBeforeConfirming('first')
       a.link.send(message('first'))
       await cut
@@ -43,7 +58,9 @@ t.test('the broker and the client it is given', { skip }, async (t) => {
       await a.link.putTicket('key', 'value', 60_000)
       t.equal(await b.link.takeTicket('key'), 'value')
       await a.link.revoke({ kind: 'jti', value: 'a', at: 5 })
-      t.strictSame([...(await joinRedis(t, redis, { clientOptions })).revocations()], [{ kind: 'jti', value: 'a', at: 5 }])
+      t.strictSame([...(await joinRedis(t, redis, { clientOptions })).revocations()], [
+        { kind: 'jti', value: 'a', at: 5 }
+      ])
       t.equal(b.stats().outages, 0)
       t.equal(await redis.client({ db: clientOptions.db }).exists((clientOptions.keyPrefix ?? '') + key('log')), 1)
     })
@@ -113,8 +130,14 @@ t.test('the broker and the client it is given', { skip }, async (t) => {
 
   t.test('a wrong password, a missing right or a missing database stops the boot', async (t) => {
     await admin.acl('SETUSER', 'limited', 'on', '>right', '~other:*', '+@all')
-    const cases = [[{ username: 'limited', password: 'wrong' }, /WRONGPASS/], [{ username: 'limited', password: 'right' }, /NOPERM/], [{ db: 99 }, /DB index/]]
-    for (const [clientOptions, message] of cases) await t.rejects(joinRedis(t, redis, { clientOptions }), { ...unavailable, message })
+    const cases = [
+      [{ username: 'limited', password: 'wrong' }, /WRONGPASS/],
+      [{ username: 'limited', password: 'right' }, /NOPERM/],
+      [{ db: 99 }, /DB index/]
+    ]
+    for (const [clientOptions, message] of cases) {
+      await t.rejects(joinRedis(t, redis, { clientOptions }), { ...unavailable, message })
+    }
   })
 })
 

@@ -36,8 +36,14 @@ t.test('clocks that disagree', { skip: redisServer.skip }, async (t) => {
       const peer = await there.connect(claims)
       await withClockOff(-3_600_000, revoke)
       t.equal((await peer.closed).code, 4401)
-      for (const node of [here, there, await start(t)]) t.equal((await node.upgrade('/ws', { token: sign(claims) })).status, 401)
-      t.equal((await there.upgrade('/ws', { token: sign({ sub: 'alice', iat: nowInSeconds() + 1 }) })).status, 101, 'and no later one')
+      for (const node of [here, there, await start(t)]) {
+        t.equal((await node.upgrade('/ws', { token: sign(claims) })).status, 401)
+      }
+      t.equal(
+        (await there.upgrade('/ws', { token: sign({ sub: 'alice', iat: nowInSeconds() + 1 }) })).status,
+        101,
+        'and no later one'
+      )
     })
   }
 
@@ -46,7 +52,9 @@ t.test('clocks that disagree', { skip: redisServer.skip }, async (t) => {
     via.cut()
     const [here, there] = await Promise.all([startApp(t, { broker: brokerOn(redis, { via, timeout: 500 }) }), start(t)])
     const token = sign({ sub: 'alice', iat: nowInSeconds() - 1 })
-    await t.rejects(withClockOff(-60_000, () => here.app.wsAuth.revoke({ user: 'alice' })), { code: 'FST_WS_AUTH_BROKER_UNAVAILABLE' })
+    await t.rejects(withClockOff(-60_000, () => here.app.wsAuth.revoke({ user: 'alice' })), {
+      code: 'FST_WS_AUTH_BROKER_UNAVAILABLE'
+    })
     via.restore()
     await until(() => there.app.wsAuth.stats().revocations > 0)
     for (const node of [here, there]) t.equal((await node.upgrade('/ws', { token })).status, 401)

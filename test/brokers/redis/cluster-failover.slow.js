@@ -34,8 +34,13 @@ const CLIENTS = {
     dnsLookup: (host, done) => seedName.isGone ? done(new Error('ENOTFOUND')) : done(null, master.host)
   }),
   async 'natMap leads to the members' ({ servers }, seedName, t) {
-    const proxies = await Promise.all(servers.map(async (server) => ({ host: server.host, port: (await startProxy(t, server)).port })))
-    return { seeds: [proxies[0]], natMap: Object.fromEntries(servers.map(({ host, port }, i) => [`${host}:${port}`, proxies[i]])) }
+    const proxies = await Promise.all(servers.map(async (server) => ({
+      host: server.host, port: (await startProxy(t, server)).port
+    })))
+    return {
+      seeds: [proxies[0]],
+      natMap: Object.fromEntries(servers.map(({ host, port }, i) => [`${host}:${port}`, proxies[i]]))
+    }
   }
 }
 

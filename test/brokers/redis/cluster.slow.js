@@ -10,12 +10,19 @@ t.test('a Redis Cluster of three', { skip: redisServer.skip }, async (t) => {
   const cluster = await startRedisCluster(t)
   const client = cluster.client()
   const admins = cluster.servers.map((server) => server.client())
-  const ownerOf = async (name) => (await Promise.all(admins.map((admin) => admin.keys(name)))).findIndex((keys) => keys.length > 0)
+  const ownerOf = async (name) =>
+    (await Promise.all(admins.map((admin) => admin.keys(name)))).findIndex((keys) => keys.length > 0)
 
   brokerSuite(t, () => redisBroker(client, { prefix: randomUUID(), recoveryWindow: 0 }))
 
   t.test('braces in a prefix, a keyPrefix and options for replicas and queues change nothing', async (t) => {
-    const odd = cluster.client({ keyPrefix: 'outer:', scaleReads: 'slave', enableOfflineQueue: false, enableAutoPipelining: true, redisOptions: { commandTimeout: 500 } })
+    const odd = cluster.client({
+      keyPrefix: 'outer:',
+      scaleReads: 'slave',
+      enableOfflineQueue: false,
+      enableAutoPipelining: true,
+      redisOptions: { commandTimeout: 500 }
+    })
     const broker = redisBroker(odd, { prefix: '}{', recoveryWindow: 0 })
     const [a, b] = await Promise.all([joinBroker(t, broker), joinBroker(t, broker)])
     t.strictSame(await a.link.ask('count'), [{ command: 'count', from: b.id }])
@@ -39,7 +46,15 @@ t.test('a Redis Cluster of three', { skip: redisServer.skip }, async (t) => {
     const steps = [
       () => admins[to].cluster('SETSLOT', slot, 'IMPORTING', ids[from]),
       () => admins[from].cluster('SETSLOT', slot, 'MIGRATING', ids[to]),
-      async () => admins[from].migrate(cluster.servers[to].host, cluster.servers[to].port, '', 0, 5000, 'KEYS', ...await admins[from].keys(key('*'))),
+      async () => admins[from].migrate(
+        cluster.servers[to].host,
+        cluster.servers[to].port,
+        '',
+        0,
+        5000,
+        'KEYS',
+        ...await admins[from].keys(key('*'))
+      ),
       ...[to, from, 3 - to - from].map((index) => () => admins[index].cluster('SETSLOT', slot, 'NODE', ids[to]))
     ]
     for (const [index, step] of steps.entries()) {
@@ -51,7 +66,10 @@ t.test('a Redis Cluster of three', { skip: redisServer.skip }, async (t) => {
   })
 
   t.test('fan-out resumes when the master that holds the keys restarts', async (t) => {
-    const [a, b] = await Promise.all([joinRedis(t, cluster, { prefix: 'restart' }), joinRedis(t, cluster, { prefix: 'restart' })])
+    const [a, b] = await Promise.all([
+      joinRedis(t, cluster, { prefix: 'restart' }),
+      joinRedis(t, cluster, { prefix: 'restart' })
+    ])
     const master = cluster.servers[await ownerOf('*{restart}:log')]
     await a.link.ask('both there?')
     await master.kill()

@@ -11,13 +11,16 @@ const { skip } = redisServer
 // Starting this many processes is slow on a busy machine.
 t.setTimeout(300_000)
 
-const numbersFrom = (name, messages) => messages.filter((text) => text.startsWith(`${name} `)).map((text) => text.slice(name.length + 1))
+const numbersFrom = (name, messages) =>
+  messages.filter((text) => text.startsWith(`${name} `)).map((text) => text.slice(name.length + 1))
 const isLinked = async (node) => (await node.call('stats')).connected === 1
 
 /** Gives each node a peer and has it send numbered messages to everyone. */
 async function startTraffic (nodes) {
   const entries = Object.entries(nodes)
-  const peers = Object.fromEntries(await Promise.all(entries.map(async ([name, node]) => [name, await node.connect(name)])))
+  const peers = Object.fromEntries(
+    await Promise.all(entries.map(async ([name, node]) => [name, await node.connect(name)]))
+  )
   for (const [name, node] of entries) await node.call('start', name)
 
   /** Waits until each of the nodes has sent some more. */
@@ -28,7 +31,10 @@ async function startTraffic (nodes) {
     }
   }
 
-  /** Stops the nodes, and checks that their peers got each of their messages once, in order. Gives all that the peers got. */
+  /**
+   * Stops the nodes, and checks that their peers got each of their messages once, in order.
+   * Gives all that the peers got.
+   */
   async function expectAll (t, names = Object.keys(nodes)) {
     await flow(names)
     const totals = await Promise.all(names.map((name) => nodes[name].call('stop')))
@@ -40,7 +46,9 @@ async function startTraffic (nodes) {
         messages.push(await peers[reader].next())
         if (messages.at(-1) === 'end') ends++
       }
-      for (const [i, sender] of names.entries()) t.equal(numbersFrom(sender, messages).join(), numbers(0, totals[i]).join(), `${sender} to ${reader}`)
+      for (const [i, sender] of names.entries()) {
+        t.equal(numbersFrom(sender, messages).join(), numbers(0, totals[i]).join(), `${sender} to ${reader}`)
+      }
       received.push(messages)
     }
     return received
@@ -81,7 +89,9 @@ t.test('nothing is lost, doubled or reordered when Redis is killed and restarts 
 
 t.test('a killed node costs the others no message, and drops out of count and list', { skip }, async (t) => {
   const redis = await startRedis(t)
-  const [a, b, c] = await Promise.all([1, 2, 3].map(() => startNode(t, redis, { nodeTimeout: 3000, answerTimeout: 600_000 })))
+  const [a, b, c] = await Promise.all(
+    [1, 2, 3].map(() => startNode(t, redis, { nodeTimeout: 3000, answerTimeout: 600_000 }))
+  )
   const traffic = await startTraffic({ a, b, c })
   t.equal(await a.call('count'), 3)
   await c.kill()
@@ -96,7 +106,10 @@ t.test('a killed node costs the others no message, and drops out of count and li
 t.test('when Redis restarts empty, the loss closes connections with 1013 and no revoked token works again', { skip }, async (t) => {
   const redis = await startRedis(t)
   const proxy = await startProxy(t, redis)
-  const [a, b] = await Promise.all([startNode(t, redis, { nodeTimeout: 1000 }), startNode(t, proxy, { nodeTimeout: 1000 })])
+  const [a, b] = await Promise.all([
+    startNode(t, redis, { nodeTimeout: 1000 }),
+    startNode(t, proxy, { nodeTimeout: 1000 })
+  ])
   const tokens = [sign({ sub: 'alice' }), sign({ sub: 'bob', jti: 'stolen' })]
   await a.call('revoke', { user: 'alice' })
   const traffic = await startTraffic({ a, b })
@@ -121,12 +134,19 @@ t.test('when Redis restarts empty, the loss closes connections with 1013 and no 
 t.test('while Redis is down a node serves its own connections, and after the grace admits nobody', { skip }, async (t) => {
   const redis = await startRedis(t)
   const proxy = await startProxy(t, redis)
-  const [a, b] = await Promise.all([startNode(t, proxy, { timeout: 1000, grace: 3000, nodeTimeout: 1000 }), startNode(t, redis)])
-  const [alice, bob, bobElsewhere, carol] = await Promise.all([a.connect('alice'), a.connect('bob'), b.connect('bob'), a.connect('carol')])
+  const [a, b] = await Promise.all([
+    startNode(t, proxy, { timeout: 1000, grace: 3000, nodeTimeout: 1000 }),
+    startNode(t, redis)
+  ])
+  const [alice, bob, bobElsewhere, carol] = await Promise.all([
+    a.connect('alice'), a.connect('bob'), b.connect('bob'), a.connect('carol')
+  ])
   proxy.cut()
   await a.call('send', 'local')
   t.equal(await alice.next(), 'local')
-  await Promise.all([['publish', 'published'], ['count'], ['revoke', { user: 'bob' }]].map((call) => t.rejects(a.call(...call), unavailable)))
+  await Promise.all([['publish', 'published'], ['count'], ['revoke', { user: 'bob' }]].map(
+    (call) => t.rejects(a.call(...call), unavailable)
+  ))
   t.equal((await bob.closed).code, 4401)
   await b.call('revoke', { user: 'carol' })
   await until(async () => await a.statusOf(sign({ sub: 'dave' })) === 503)

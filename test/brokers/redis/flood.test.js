@@ -10,7 +10,10 @@ const MISSED = { code: 1013, reason: 'messages were missed' }
 /** Alice of acme and Bob of globex, on another node than `sender`. Nothing leaves its queue within one turn. */
 async function startTenants (t) {
   const client = (await startRedis(t)).client()
-  const start = () => startApp(t, { claims: { tenant: 'org' }, broker: redisBroker(client, { recoveryWindow: 0, maxQueuedBytes: 100_000 }) })
+  const start = () => startApp(t, {
+    claims: { tenant: 'org' },
+    broker: redisBroker(client, { recoveryWindow: 0, maxQueuedBytes: 100_000 })
+  })
   const [{ app: { wsAuth: sender } }, receiver] = await Promise.all([start(), start()])
   const alice = await receiver.connect({ sub: 'alice', org: 'acme' })
   const bob = await receiver.connect({ sub: 'bob', org: 'globex' })

@@ -34,7 +34,11 @@ t.test('format 1', { skip: redisServer.skip }, async (t) => {
   t.test('is what a node writes', async (t) => {
     const node = await joinRedis(t, redis, { hooks: { id: 'n1' } })
     for (const delivery of DELIVERIES) node.link.send(delivery)
-    await Promise.all([node.link.ask('count'), node.link.revoke(REVOCATION), node.link.putTicket('hash', 'identity', 60_000)])
+    await Promise.all([
+      node.link.ask('count'),
+      node.link.revoke(REVOCATION),
+      node.link.putTicket('hash', 'identity', 60_000)
+    ])
     t.strictSame(await admin.zrange('ws-auth:{app}:nodes', 0, -1), ['n1'])
     await node.link.close()
 
@@ -57,12 +61,17 @@ t.test('format 1', { skip: redisServer.skip }, async (t) => {
   })
 
   t.test('is what a node reads from the log, and answers in', async (t) => {
-    const node = await joinRedis(t, redis, { hooks: { id: 'n1', answer: async () => 7, revoke: (revocation) => { t.strictSame(revocation, REVOCATION) } } })
+    const node = await joinRedis(t, redis, {
+      hooks: { id: 'n1', answer: async () => 7, revoke: (revocation) => { t.strictSame(revocation, REVOCATION) } }
+    })
     await append({ body: BODY })
     await until(async () => await admin.xlen('ws-auth:{app}:answers:other') === 2)
     t.strictSame(node.deliveries, DELIVERIES)
     const answers = await admin.xrange(key('answers:other'), '-', '+')
-    t.strictSame(answers.map(([, fields]) => fields), [['answer', '{"v":1,"ask":1,"from":"n1","value":7}'], ['answer', '{"v":1,"ask":2,"from":"n1"}']])
+    t.strictSame(answers.map(([, fields]) => fields), [
+      ['answer', '{"v":1,"ask":1,"from":"n1","value":7}'],
+      ['answer', '{"v":1,"ask":2,"from":"n1"}']
+    ])
     t.ok(await admin.pttl(key('answers:other')) > 0)
     await append({ body: 'H\0\0\0\0D\0\0\0\0' })
     await until(() => node.gaps.length > 0)
@@ -71,7 +80,10 @@ t.test('format 1', { skip: redisServer.skip }, async (t) => {
 
   t.test('names the audience of a drop, and one that cannot be read is everyone', async (t) => {
     const audiences = []
-    const node = await joinRedis(t, redis, { maxQueuedBytes: 100, hooks: { missed: (cause, selector) => audiences.push(selector) } })
+    const node = await joinRedis(t, redis, {
+      maxQueuedBytes: 100,
+      hooks: { missed: (cause, selector) => audiences.push(selector) }
+    })
     node.link.send({ selector: { room: 'a' }, data: 'x'.repeat(101) })
     await until(() => node.stats().entriesWritten === 1)
     const [[, fields]] = await admin.xrevrange(key('log'), '+', '-', 'COUNT', 1)
@@ -124,7 +136,10 @@ t.test('format 1', { skip: redisServer.skip }, async (t) => {
       header.writeUInt32BE(Buffer.byteLength(payload), 1)
       return Buffer.concat([header, Buffer.from(payload)])
     })
-    const body = fc.oneof(fc.uint8Array().map((bytes) => Buffer.from(bytes)), fc.array(item).map((items) => Buffer.concat(items)))
+    const body = fc.oneof(
+      fc.uint8Array().map((bytes) => Buffer.from(bytes)),
+      fc.array(item).map((items) => Buffer.concat(items))
+    )
     for (const sample of fc.sample(body, { seed: 1, numRuns: 200 })) await append({ body: sample })
     await append({ body: text('the end') })
     await node.receives('the end')

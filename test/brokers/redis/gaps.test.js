@@ -124,7 +124,9 @@ t.test('of the senders before a restart, only one that neither returns nor said 
 })
 
 t.test('older data is noticed where the INFO command is forbidden', { skip }, async (t) => {
-  const args = ['--user', 'default', 'on', 'nopass', '~*', '+@all', '--user', 'app', 'on', '>secret', '~*', '+@all', '-info']
+  const args = [
+    '--user', 'default', 'on', 'nopass', '~*', '+@all', '--user', 'app', 'on', '>secret', '~*', '+@all', '-info'
+  ]
   const clientOptions = { username: 'app', password: 'secret', enableReadyCheck: false }
   const { redis, admin, sender, reader } = await startPair(t, { clientOptions }, { args })
   await admin.save()

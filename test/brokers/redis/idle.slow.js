@@ -10,7 +10,9 @@ const { skip } = redisServer
 
 t.setTimeout(300_000)
 
-/** Records each command that a client sends from now on: its time by Redis's clock, and those that it runs as a script. */
+/**
+ * Records each command that a client sends from now on: its time by Redis's clock, and those that it runs as a script.
+ */
 async function recordCommands (t, redis) {
   const monitor = await redis.client().monitor()
   t.teardown(() => monitor.disconnect())
@@ -58,7 +60,9 @@ for (const role of ['reader', 'writer']) {
 t.test('a stall of the node itself is no silence of Redis', { skip }, async (t) => {
   const node = await joinRedis(t, await startRedis(t), { timeout: 1000 })
   await node.link.ask('count')
-  await new Promise((resolve) => setImmediate(() => resolve(Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, 1500))))
+  await new Promise((resolve) =>
+    setImmediate(() => resolve(Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, 1500)))
+  )
   await node.link.ask('count')
   t.strictSame(node.logs, [])
 })
@@ -73,7 +77,9 @@ for (const release of Object.values(releases)) {
     const seen = new Set()
     const end = performance.now() + 7000
     await until(async () => {
-      for (const { otherNodes, skipped } of [await oldStats(), node.stats()]) seen.add(`${otherNodes} other, ${skipped} skipped`)
+      for (const { otherNodes, skipped } of [await oldStats(), node.stats()]) {
+        seen.add(`${otherNodes} other, ${skipped} skipped`)
+      }
       return performance.now() > end
     })
     t.strictSame([...seen], ['1 other, 0 skipped'])

@@ -56,10 +56,19 @@ t.test('a link that goes silent is replaced, and nothing is lost either way', { 
 
 t.test('calls reject during an outage, and still take effect once, in order, after it', { skip }, async (t) => {
   const order = []
-  const hooks = { deliver: ({ data }) => order.push(data), answer: async (command) => order.push(command), revoke: ({ value }) => order.push(value) }
+  const hooks = {
+    deliver: ({ data }) => order.push(data),
+    answer: async (command) => order.push(command),
+    revoke: ({ value }) => order.push(value)
+  }
   const { proxy, far } = await startPair(t, { timeout: 500 }, { hooks })
   proxy.cut()
-  const calls = [far.link.publish(message('publish')), far.link.ask('ask'), far.link.revoke({ kind: 'jti', value: 'revoke', at: 1 }), far.link.putTicket('key', 'value', 1000)]
+  const calls = [
+    far.link.publish(message('publish')),
+    far.link.ask('ask'),
+    far.link.revoke({ kind: 'jti', value: 'revoke', at: 1 }),
+    far.link.putTicket('key', 'value', 1000)
+  ]
   await Promise.all(calls.map((call) => t.rejects(call, unavailable)))
   far.link.send(message('send'))
   t.matchStrict(far.stats(), { connected: 0, outages: 1 })
@@ -81,7 +90,9 @@ t.test('a question that Redis has taken rejects when Redis goes away', { skip },
 
 t.test('an answer that was ready during a short cut arrives after it', { skip }, async (t) => {
   let release
-  const { proxy, near, far } = await startPair(t, { hooks: { answer: () => new Promise((resolve) => { release = resolve }) } })
+  const { proxy, near, far } = await startPair(t, {
+    hooks: { answer: () => new Promise((resolve) => { release = resolve }) }
+  })
   const asking = near.link.ask('count')
   await until(() => release)
   proxy.cut()
@@ -93,7 +104,9 @@ t.test('an answer that was ready during a short cut arrives after it', { skip },
 
 t.test('a full queue drops, logs and counts, tells the other nodes, and keeps revocations', { skip }, async (t) => {
   let deliveredAtGap
-  const { proxy, near, far } = await startPair(t, { maxQueuedBytes: 1000 }, { hooks: { missed: () => { deliveredAtGap ??= near.deliveries.length } } })
+  const { proxy, near, far } = await startPair(t, { maxQueuedBytes: 1000 }, {
+    hooks: { missed: () => { deliveredAtGap ??= near.deliveries.length } }
+  })
   proxy.cut()
   for (const number of numbers(0, 1000)) far.link.send(message(number))
   const { dropped, queuedBytes } = far.stats()

@@ -12,7 +12,11 @@ const valuesOf = (node) => [...node.revocations()].map(({ value }) => value).sor
 t.test('100,000 stored revocations are loaded before a node is trusted, and written back after a flush', { skip }, async (t) => {
   const redis = await startRedis(t)
   const admin = redis.client()
-  await admin.eval('for i = 1, 100000 do redis.call("ZADD", KEYS[1], i, \'{"v":1,"kind":"jti","value":"\' .. i .. \'"}\') end', 1, key('revocations'))
+  await admin.eval(
+    'for i = 1, 100000 do redis.call("ZADD", KEYS[1], i, \'{"v":1,"kind":"jti","value":"\' .. i .. \'"}\') end',
+    1,
+    key('revocations')
+  )
   const node = await joinRedis(t, redis, { timeout: 60_000 })
   t.strictSame([node.link.trusted, valuesOf(node).length], [true, 100_000])
   t.strictSame(node.logged(/Wrote back/), [])
@@ -87,11 +91,15 @@ t.test('a node says that it is writing back until it has', { skip }, async (t) =
   const writes = []
   monitor.on('monitor', (time, [command, name]) => {
     if (/^flushall$/i.test(command)) writes.length = 0
-    if (/^Z(ADD|REM)$/.test(command) && name !== key('nodes') && writes.at(-1) !== `${command} ${name}`) writes.push(`${command} ${name}`)
+    if (/^Z(ADD|REM)$/.test(command) && name !== key('nodes') && writes.at(-1) !== `${command} ${name}`) {
+      writes.push(`${command} ${name}`)
+    }
   })
   await admin.flushall()
   await until(() => writes.includes(`ZADD ${key('restoring')}`) && writes.at(-1) === `ZREM ${key('restoring')}`)
-  t.strictSame([...new Set(writes)], [`ZADD ${key('restoring')}`, `ZADD ${key('revocations')}`, `ZREM ${key('restoring')}`])
+  t.strictSame([...new Set(writes)], [
+    `ZADD ${key('restoring')}`, `ZADD ${key('revocations')}`, `ZREM ${key('restoring')}`
+  ])
 })
 
 t.test('a node that comes back late gives the others what only it knew', { skip }, async (t) => {

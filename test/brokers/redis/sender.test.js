@@ -72,6 +72,8 @@ t.test('a sender that is no node', { skip: redisServer.skip }, async (t) => {
   })
 
   t.test('is stopped by a wrong password', async (t) => {
-    await t.rejects(joinAsSender(t, brokerOn(redis, { clientOptions: { username: 'nobody', password: 'wrong' } })), { ...unavailable, message: /WRONGPASS/ })
+    await t.rejects(joinAsSender(t, brokerOn(redis, { clientOptions: { username: 'nobody', password: 'wrong' } })), {
+      ...unavailable, message: /WRONGPASS/
+    })
   })
 })

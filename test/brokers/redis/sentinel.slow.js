@@ -18,12 +18,18 @@ async function startSentinels (t) {
   const replica = await startRedis(t, { args: ['--replicaof', master.host, master.port] })
   const replicaAdmin = replica.client()
   await until(async () => (await replicaAdmin.info('replication')).includes('master_link_status:up'))
-  const sentinel = [`monitor ${name} ${master.host} ${master.port} 2`, `down-after-milliseconds ${name} 2000`, `failover-timeout ${name} 5000`].map((line) => `sentinel ${line}\n`).join('')
+  const sentinel = [
+    `monitor ${name} ${master.host} ${master.port} 2`,
+    `down-after-milliseconds ${name} 2000`,
+    `failover-timeout ${name} 5000`
+  ].map((line) => `sentinel ${line}\n`).join('')
   const sentinels = []
   for (let i = 0; i < 3; i++) sentinels.push(await startRedis(t, { sentinel, args: ['--tcp-backlog', 8] }))
   const admins = sentinels.map((server) => server.client({ protocol: 2, enableReadyCheck: false }))
   for (const admin of admins) {
-    await until(async () => (await admin.sentinel('SENTINELS', name)).filter((other) => !/disconnected/.test(other)).length === 2)
+    await until(async () =>
+      (await admin.sentinel('SENTINELS', name)).filter((other) => !/disconnected/.test(other)).length === 2
+    )
     await until(async () => /master-link-status,ok/.test(await admin.sentinel('REPLICAS', name)))
   }
   const addresses = sentinels.map(({ host, port }) => ({ host, port }))
@@ -69,14 +75,19 @@ t.test('a node that boots during a failover ends up on the same master as the ot
   const veteran = await start()
   await set.failOver()
   const early = start()
-  await until(async () => (await set.admins[0].sentinel('GET-MASTER-ADDR-BY-NAME', name))[1] === String(set.replica.port))
+  await until(async () =>
+    (await set.admins[0].sentinel('GET-MASTER-ADDR-BY-NAME', name))[1] === String(set.replica.port)
+  )
   const nodes = [veteran, ...await Promise.all([early, start()])]
   await veteran.app.wsAuth.revoke({ user: 'alice' })
   for (const node of nodes) t.equal((await node.upgrade('/ws', { token: sign({ sub: 'alice', iat: 1 }) })).status, 401)
   t.equal(await set.replica.client().zcard(key('nodes')), 3)
 })
 
-for (const [state, fill] of [['takes no connections', fillAcceptQueue], ['takes connections and says nothing', () => {}]]) {
+for (const [state, fill] of [
+  ['takes no connections', fillAcceptQueue],
+  ['takes connections and says nothing', () => {}]
+]) {
   t.test(`a first sentinel that ${state} is passed over, and not asked first again`, { skip }, async (t) => {
     const set = await startSentinels(t)
     const veteran = await joinRedis(t, set)

@@ -19,20 +19,30 @@ t.test('rights and settings', { skip }, async (t) => {
   t.test('the documented ACL user can do everything', async (t) => {
     const options = { clientOptions: { ...clientOptions, db: 1 }, maxStreamEntries: 20 }
     const [a, b] = await Promise.all([joinRedis(t, redis, options), joinRedis(t, redis, options)])
-    await Promise.all(numbers(0, 100).map((value) => a.revokeEverywhere({ kind: 'jti', value, at: 1, until: Date.now() + 60_000 })))
+    await Promise.all(
+      numbers(0, 100).map((value) => a.revokeEverywhere({ kind: 'jti', value, at: 1, until: Date.now() + 60_000 }))
+    )
     for (const number of numbers(0, 30)) await a.link.publish(message(number)).then(() => b.receives(number))
     await a.link.putTicket('key', 'value', 60_000)
     t.equal(await b.link.takeTicket('key'), 'value')
     t.strictSame([a.logs, b.logs], [[], []])
-    t.strictSame((await admin.acl('LOG')).filter((entry) => !/client\|/.test(JSON.stringify(entry).split('client-info')[0])), [])
+    t.strictSame(
+      (await admin.acl('LOG')).filter((entry) => !/client\|/.test(JSON.stringify(entry).split('client-info')[0])),
+      []
+    )
   })
 
   t.test('a missing right stops the boot, and the error names the command', async (t) => {
-    const inScripts = [...Object.values(SCRIPTS).join().matchAll(/redis\.p?call\('(\w+)'/g)].map(([, command]) => command)
+    const inScripts = [...Object.values(SCRIPTS).join().matchAll(/redis\.p?call\('(\w+)'/g)]
+      .map(([, command]) => command)
     for (const command of new Set([...inScripts, 'EVAL', 'EVALSHA', 'XREAD', 'ZSCAN']).values()) {
       if (command === 'INFO') continue
       await forbid(command)
-      await t.rejects(joinRedis(t, redis, { clientOptions }), { ...unavailable, message: new RegExp(`\\b${command}\\b`, 'i') }, command)
+      await t.rejects(
+        joinRedis(t, redis, { clientOptions }),
+        { ...unavailable, message: new RegExp(`\\b${command}\\b`, 'i') },
+        command
+      )
       await admin.acl('SETUSER', clientOptions.username, `+${command}`)
     }
   })
@@ -50,10 +60,16 @@ t.test('rights and settings', { skip }, async (t) => {
     for (const policy of ['allkeys-lru', 'allkeys-random', 'volatile-lru', 'volatile-ttl', 'noeviction']) {
       await admin.config('SET', 'maxmemory-policy', policy)
       const { logs } = await joinRedis(t, redis)
-      t.strictSame(logs.map((line) => JSON.parse(line).slice(0, 2)), policy.startsWith('allkeys') ? [['warn', { policy }]] : [])
+      t.strictSame(
+        logs.map((line) => JSON.parse(line).slice(0, 2)),
+        policy.startsWith('allkeys') ? [['warn', { policy }]] : []
+      )
     }
     await forbid('INFO')
-    t.matchStrict((await joinRedis(t, redis, { clientOptions: { ...clientOptions, enableReadyCheck: false } })).logs, [/allow INFO/])
+    t.matchStrict(
+      (await joinRedis(t, redis, { clientOptions: { ...clientOptions, enableReadyCheck: false } })).logs,
+      [/allow INFO/]
+    )
   })
 
   t.test('a volatile policy evicts tickets and answers, and nothing else', async (t) => {
@@ -88,12 +104,16 @@ t.test('rights and settings', { skip }, async (t) => {
     const options = { grace: 400 }
     const [a, b] = await Promise.all([joinRedis(t, redis, options), joinRedis(t, redis, { ...options, hooks })])
     a.link.send(message('before'))
-    const refused = t.rejects(a.link.publish({ selector: 'large', data: Buffer.alloc(2 * MIB) }), { ...unavailable, message: /keeps refusing/ })
+    const refused = t.rejects(a.link.publish({ selector: 'large', data: Buffer.alloc(2 * MIB) }), {
+      ...unavailable, message: /keeps refusing/
+    })
     for (const number of numbers(0, 20)) a.link.send(message(number.padEnd(100_000)))
     await Promise.all([refused, b.receives('19'.padEnd(100_000))])
     t.strictSame([b.received().map((text) => text.trim()), missed], [['before', ...numbers(0, 20)], ['large']])
 
-    await t.rejects(a.link.revoke({ kind: 'jti', value: 'x'.repeat(2 * MIB), at: 1 }), { ...unavailable, message: /keeps refusing/ })
+    await t.rejects(a.link.revoke({ kind: 'jti', value: 'x'.repeat(2 * MIB), at: 1 }), {
+      ...unavailable, message: /keeps refusing/
+    })
     await t.rejects(a.link.ask(2 * MIB), { ...unavailable, message: /could not answer/ })
     t.strictSame(await a.link.ask(1), ['x'])
     t.equal(a.stats().queuedBytes, 0)
@@ -124,5 +144,7 @@ t.test('the refusals of other servers count as a wrong set-up', async (t) => {
     'ERR Unknown command called from script'
   ]
   for (const reason of refusals) t.ok(isMisconfigured(reason), reason)
-  for (const reason of ['LOADING Redis is loading the dataset in memory', 'Connection is closed.']) t.notOk(isMisconfigured(reason), reason)
+  for (const reason of ['LOADING Redis is loading the dataset in memory', 'Connection is closed.']) {
+    t.notOk(isMisconfigured(reason), reason)
+  }
 })

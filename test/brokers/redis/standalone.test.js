@@ -48,7 +48,11 @@ t.test('Redis sees no token or ticket, no user in a key, and nothing of a handsh
   await open('/ws', { token })
   await admin.client('UNPAUSE')
 
-  const { body: ticket } = await app.inject({ method: 'POST', url: '/ticket', headers: { authorization: `Bearer ${token}` } })
+  const { body: ticket } = await app.inject({
+    method: 'POST',
+    url: '/ticket',
+    headers: { authorization: `Bearer ${token}` }
+  })
   await open(`/ws?ws_ticket=${ticket}`)
   await app.wsAuth.revoke({ user })
   await until(() => commands.some((command) => /^ZADD \S+:revocations .*eve/.test(command)))

@@ -1,7 +1,9 @@
 import { once } from 'node:events'
 import t from 'tap'
 import { startApp } from '../../helpers/app.js'
-import { audience, createKey, DISCOVERY, holdClock, startKeyServer, startVerifier, verifyInChild } from '../../helpers/oidc-keys.js'
+import {
+  audience, createKey, DISCOVERY, holdClock, startKeyServer, startVerifier, verifyInChild
+} from '../../helpers/oidc-keys.js'
 
 const MINUTE = 60_000
 const key = createKey('old')
@@ -157,7 +159,9 @@ t.test('close aborts a fetch under way, quietly, and starts no other', async (t)
 
 t.test('app.close() ends a handshake that is waiting for keys, and its fetch', async (t) => {
   const provider = await startKeyServer(t, key)
-  const { app, upgrade } = await startApp(t, { issuers: [{ issuer: provider.url, audience, fetchTimeout: 10 * MINUTE }] })
+  const { app, upgrade } = await startApp(t, {
+    issuers: [{ issuer: provider.url, audience, fetchTimeout: 10 * MINUTE }]
+  })
   const asked = hang(provider)
   const pending = upgrade('/ws', { token: await provider.token() })
   const hungUp = once(await asked, 'close')

@@ -14,7 +14,11 @@ const anyDocument = [
   ['an HTML page', (response) => response.end('<html>'), /is not JSON/],
   ['a redirect', (response) => response.writeHead(302, { location: '/moved' }).end(), /redirects to \/moved/],
   ['a body with no end', (response) => response.write(twoMebibytes), /larger than 1048576 bytes/],
-  ['a body that inflates', (response) => response.writeHead(200, { 'content-encoding': 'gzip' }).end(gzipSync(twoMebibytes)), /larger than/],
+  [
+    'a body that inflates',
+    (response) => response.writeHead(200, { 'content-encoding': 'gzip' }).end(gzipSync(twoMebibytes)),
+    /larger than/
+  ],
   ['a dropped connection', (response) => response.destroy(), /could not be fetched: .+/]
 ]
 
@@ -72,12 +76,20 @@ t.test('a bad key is skipped with a warning, and spoils no other', async (t) => 
   const short = generateKeyPairSync('rsa', { modulusLength: 1024 }).publicKey.export({ format: 'jwk' })
   const trivial = { ...createKey('trivial', 'RS256').jwk, e: 'AQ' }
   const others = [{ ...encrypting.jwk, use: 'enc' }, { ...wrapping.jwk, key_ops: ['deriveKey'] }, { kty: 'future' }]
-  provider.documents['/jwks'] = { keys: [null, { ...key.jwk, x: 'AA' }, leaked.privateJwk, short, trivial, ...others, key.jwk] }
+  provider.documents['/jwks'] = {
+    keys: [null, { ...key.jwk, x: 'AA' }, leaked.privateJwk, short, trivial, ...others, key.jwk]
+  }
 
   t.equal(await outcome(provider.token()), 'ok')
-  for (const signer of [leaked, encrypting, wrapping]) t.equal(await outcome(provider.token({}, signer)), 401, signer.jwk.kid)
+  for (const signer of [leaked, encrypting, wrapping]) {
+    t.equal(await outcome(provider.token({}, signer)), 401, signer.jwk.kid)
+  }
   t.matchStrict(logs, [{ level: 'warn', url: provider.jwksUri, text: /shorter than 2048/ }])
-  t.strictSame(logs[0].text.match(/keys\[\d+]/g), [0, 1, 2, 3, 4].map((index) => `keys[${index}]`), 'keys for other purposes are no cause for a warning')
+  t.strictSame(
+    logs[0].text.match(/keys\[\d+]/g),
+    [0, 1, 2, 3, 4].map((index) => `keys[${index}]`),
+    'keys for other purposes are no cause for a warning'
+  )
   t.notMatch(logs[0].text, leaked.privateJwk.d)
 })
 
@@ -128,10 +140,15 @@ for (const declared of ['https://id.example.com/a/v2.0', 'https://id.example.com
 // On the parser alone, so that none of these addresses can be fetched.
 t.test('a discovery document cannot send the fetch somewhere unsafe', async (t) => {
   const issuer = 'https://id.example.com'
-  const read = (uri, { declared = issuer, insecure = false } = {}) => readEndpoint({ issuer: declared, jwks_uri: uri }, 'jwks_uri', issuer + DISCOVERY, [issuer], insecure)
+  const read = (uri, { declared = issuer, insecure = false } = {}) =>
+    readEndpoint({ issuer: declared, jwks_uri: uri }, 'jwks_uri', issuer + DISCOVERY, [issuer], insecure)
   t.equal(read('https://keys.example.com/jwks'), 'https://keys.example.com/jwks')
   t.equal(read('http://keys.example.com/jwks', { insecure: true }), 'http://keys.example.com/jwks')
   for (const uri of ['http://keys.example.com/jwks', 'http://localhost/jwks']) t.throws(() => read(uri), /needs https/)
-  for (const uri of [undefined, '/jwks', 'data:,{}', 'https://a:b@keys.example.com/']) t.throws(() => read(uri), /no usable "jwks_uri"/)
-  for (const declared of [`${issuer}/`, '{tenantid}', 'https://other.example.com/{tenantid}']) t.throws(() => read(issuer, { declared }), /about the issuer/)
+  for (const uri of [undefined, '/jwks', 'data:,{}', 'https://a:b@keys.example.com/']) {
+    t.throws(() => read(uri), /no usable "jwks_uri"/)
+  }
+  for (const declared of [`${issuer}/`, '{tenantid}', 'https://other.example.com/{tenantid}']) {
+    t.throws(() => read(issuer, { declared }), /about the issuer/)
+  }
 })

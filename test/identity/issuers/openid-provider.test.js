@@ -8,7 +8,9 @@ const rsa = createKey('first', 'RS256')
 const rotated = createKey('second', 'RS256')
 
 function whoami (app) {
-  app.get('/me', { websocket: true }, (socket, { identity, user }) => socket.send(JSON.stringify({ ...identity, requestUser: user })))
+  app.get('/me', { websocket: true }, (socket, { identity, user }) =>
+    socket.send(JSON.stringify({ ...identity, requestUser: user }))
+  )
 }
 
 async function start (t, providerOptions, entry, options = { jwt: undefined }) {
@@ -24,14 +26,25 @@ async function start (t, providerOptions, entry, options = { jwt: undefined }) {
   }
 }
 
-for (const [alg, key] of Object.entries({ RS256: rsa, PS256: rsa, ES256: createKey('ec'), EdDSA: createKey('ed', 'EdDSA') })) {
+for (const [alg, key] of Object.entries({
+  RS256: rsa,
+  PS256: rsa,
+  ES256: createKey('ec'),
+  EdDSA: createKey('ed', 'EdDSA')
+})) {
   t.test(`a real provider's ${alg} access token opens a socket, given only issuer and audience`, async (t) => {
     const { provider, identityOf } = await start(t, { alg, key, clients: { alice: { roles: ['admin'] } } })
     const token = await provider.token({ scope: 'read write' })
     t.equal(decodeProtectedHeader(token).alg, alg)
     const claims = decodeJwt(token)
     t.hasStrict(await identityOf(token), {
-      user: 'alice', roles: ['admin'], scopes: ['read', 'write'], issuer: provider.url, scheme: 'jwt', expiresAt: claims.exp * 1000, requestUser: claims
+      user: 'alice',
+      roles: ['admin'],
+      scopes: ['read', 'write'],
+      issuer: provider.url,
+      scheme: 'jwt',
+      expiresAt: claims.exp * 1000,
+      requestUser: claims
     })
   })
 }
@@ -103,7 +116,11 @@ t.test('with the provider down and no key yet, the app boots, answers 503 and re
   await provider.stop()
   const server = await startApp(t, { issuers: [{ issuer: provider.url, audience }] })
 
-  t.matchStrict(await server.upgrade('/ws', { token }), { status: 503, headers: { 'retry-after': /^\d+$/ }, body: 'FST_WS_AUTH_KEYS_UNAVAILABLE' })
+  t.matchStrict(await server.upgrade('/ws', { token }), {
+    status: 503,
+    headers: { 'retry-after': /^\d+$/ },
+    body: 'FST_WS_AUTH_KEYS_UNAVAILABLE'
+  })
   const logged = server.app.logs.map((line) => JSON.parse(line)).find(({ url }) => url === provider.url + DISCOVERY)
   t.matchStrict(logged, { level: 50, msg: /ECONNREFUSED/ })
   t.notOk(server.app.logs.join('').includes(token.split('.')[1]))
@@ -142,14 +159,22 @@ t.test('issuers and jwt work side by side, and the shared secret cannot speak fo
 })
 
 t.test('each issuer has its own audience, algorithms, mapping and required claims', async (t) => {
-  const clients = { alice: { realm_access: { roles: ['staff'] }, 'https://example.com/roles': ['partner'], org: 'acme' }, bob: {} }
+  const clients = {
+    alice: { realm_access: { roles: ['staff'] }, 'https://example.com/roles': ['partner'], org: 'acme' },
+    bob: {}
+  }
   const staff = await startProvider(t, rsa, { clients })
   const ec = createKey('ec')
   const partners = await startProvider(t, ec, { clients, alg: 'ES256' })
   const server = await startApp(t, {
     issuers: [
       { issuer: staff.url, audience, algorithms: ['RS256'], claims: { role: 'realm_access.roles' } },
-      { issuer: partners.url, audience: 'urn:partners', claims: { role: 'https://example.com/roles', tenant: 'org' }, requiredClaims: ['tenant'] }
+      {
+        issuer: partners.url,
+        audience: 'urn:partners',
+        claims: { role: 'https://example.com/roles', tenant: 'org' },
+        requiredClaims: ['tenant']
+      }
     ]
   }, whoami)
   const attempt = async (token) => {
@@ -167,5 +192,7 @@ t.test('each issuer has its own audience, algorithms, mapping and required claim
 })
 
 t.test('a mistake in an entry stops the real boot', async (t) => {
-  await t.rejects(startApp(t, { issuers: [{ issuer: 'http://127.0.0.1' }] }), { code: 'FST_WS_AUTH_INVALID_OPTION', message: /audience/ })
+  await t.rejects(startApp(t, { issuers: [{ issuer: 'http://127.0.0.1' }] }), {
+    code: 'FST_WS_AUTH_INVALID_OPTION', message: /audience/
+  })
 })

@@ -8,14 +8,17 @@ const boot = (...entries) => createIssuers(entries, undefined)
 const mistakes = [
   [{ audience: undefined }, /issuers\[0\]\.audience.*false to skip/],
   ...[null, '', [], [''], true, 0, ['api', undefined]].map((audience) => [{ audience }, /\.audience"/]),
-  ...[undefined, '', [], /example/, 'example.com', 'https://id.example.com?a=b', 'https://a:b@id.example.com'].map((issuer) => [{ issuer }, /\.issuer"/]),
+  ...[undefined, '', [], /example/, 'example.com', 'https://id.example.com?a=b', 'https://a:b@id.example.com']
+    .map((issuer) => [{ issuer }, /\.issuer"/]),
   [{ issuer: [entry.issuer, entry.issuer] }, /not repeat/],
   [{ audiences: 'api' }, /unknown option "issuers\[0\]\.audiences"/],
-  ...[['HS256'], ['RS256', 'none'], ['rs256'], [], 'RS256', null].map((algorithms) => [{ algorithms }, /\.algorithms".*"jwt" option/]),
+  ...[['HS256'], ['RS256', 'none'], ['rs256'], [], 'RS256', null]
+    .map((algorithms) => [{ algorithms }, /\.algorithms".*"jwt" option/]),
   [{ issuer: 'http://id.example.com' }, /\.issuer" must use https.*allowInsecureHttp/],
   [{ jwksUri: 'http://127.0.0.1.example.com/jwks' }, /\.jwksUri" must use https/],
   [{ discoveryUrl: 'http://localhost.example.com/' }, /\.discoveryUrl" must use https/],
-  ...['', null, '/jwks', 'file:///jwks.json', 'https://a:b@id.example.com/', () => undefined].map((jwksUri) => [{ jwksUri }, /\.jwksUri" must be an absolute/]),
+  ...['', null, '/jwks', 'file:///jwks.json', 'https://a:b@id.example.com/', () => undefined]
+    .map((jwksUri) => [{ jwksUri }, /\.jwksUri" must be an absolute/]),
   [{ jwksUri: 'https://id.example.com/a', discoveryUrl: 'https://id.example.com/b' }, /not both/],
   [{ allowInsecureHttp: 'false' }, /allowInsecureHttp/],
   ...[-1, '5s', NaN, Infinity].map((clockTolerance) => [{ clockTolerance }, /clockTolerance/]),
@@ -24,7 +27,8 @@ const mistakes = [
   [{ fetchTimeout: 0 }, /fetchTimeout/],
   [{ tokenType: [] }, /tokenType/],
   ...[null, [], new Map([['azp', 'web']])].map((match) => [{ match }, /\.match"/]),
-  ...[undefined, null, '', [], [undefined], {}, NaN, async () => true].map((azp) => [{ match: { azp } }, /\.match\.azp"/])
+  ...[undefined, null, '', [], [undefined], {}, NaN, async () => true]
+    .map((azp) => [{ match: { azp } }, /\.match\.azp"/])
 ]
 
 t.test('a mistake in an entry stops the boot and names the option', async (t) => {
@@ -44,5 +48,8 @@ t.test('plain http is for loopback, or by explicit option', async (t) => {
 })
 
 t.test('an issuer need not be a URL when its keys are named', async (t) => {
-  t.strictSame([...boot({ issuer: ['a', 'b'], audience: false, jwksUri: 'https://id.example.com/jwks' }).byName.keys()], ['a', 'b'])
+  t.strictSame(
+    [...boot({ issuer: ['a', 'b'], audience: false, jwksUri: 'https://id.example.com/jwks' }).byName.keys()],
+    ['a', 'b']
+  )
 })

@@ -23,5 +23,7 @@ t.test('keys come over https only from a server whose certificate is trusted', {
 
   const token = await key.sign({ iss: issuer, exp: 4e9 })
   t.equal((await verifyInChild(token, { NODE_EXTRA_CA_CERTS: pem })).stdout, '4000000000000')
-  t.matchStrict(await verifyInChild(token), { stdout: 'FST_WS_AUTH_KEYS_UNAVAILABLE', stderr: /self.signed certificate/ })
+  t.matchStrict(await verifyInChild(token), {
+    stdout: 'FST_WS_AUTH_KEYS_UNAVAILABLE', stderr: /self.signed certificate/
+  })
 })

@@ -13,7 +13,13 @@ const encode = (part) => Buffer.from(JSON.stringify(part)).toString('base64url')
 
 t.test('every RS, PS, ES and EdDSA algorithm verifies, and notices a changed payload', async (t) => {
   const ed = createKey('ed', 'EdDSA')
-  const signers = { ES256: key, ES384: createKey('p384', 'ES384'), ES512: createKey('p521', 'ES512'), EdDSA: ed, Ed25519: ed }
+  const signers = {
+    ES256: key,
+    ES384: createKey('p384', 'ES384'),
+    ES512: createKey('p521', 'ES512'),
+    EdDSA: ed,
+    Ed25519: ed
+  }
   for (const alg of ['RS256', 'RS384', 'RS512', 'PS256', 'PS384', 'PS512']) signers[alg] = rsa
   const { provider, verify } = await startVerifier(t, key)
   provider.publish(...new Set(Object.values(signers)))
@@ -23,7 +29,10 @@ t.test('every RS, PS, ES and EdDSA algorithm verifies, and notices a changed pay
     const token = await provider.token({ exp }, signer, { alg })
     t.equal(await verify(token), exp * 1000, alg)
     const [header, payload, signature] = token.split('.')
-    await t.rejects(verify(`${header}.${encode({ ...decodeJwt(token), sub: 'bob' })}.${signature}`), invalid(/signature/))
+    await t.rejects(
+      verify(`${header}.${encode({ ...decodeJwt(token), sub: 'bob' })}.${signature}`),
+      invalid(/signature/)
+    )
     await t.rejects(verify(`${header}.${payload}.${signature.slice(8)}`), invalid(/signature/))
     await t.rejects(verify(`${header}.${payload}.`), invalid(/signature/))
   }
@@ -36,8 +45,13 @@ t.test('a header that no key could make good is refused with no fetch', async (t
   const pem = createPublicKey({ key: rsa.jwk, format: 'jwk' }).export({ type: 'spki', format: 'pem' })
   const symmetric = withHeader({ alg: 'HS256', kid: 'rsa' })
 
-  await t.rejects(verify(`${symmetric}.${createHmac('sha256', pem).update(symmetric).digest('base64url')}`), invalid(/algorithm/))
-  for (const alg of ['none', 'constructor', ['RS256'], undefined]) await t.rejects(verify(`${withHeader({ alg })}.`), invalid(/algorithm/))
+  await t.rejects(
+    verify(`${symmetric}.${createHmac('sha256', pem).update(symmetric).digest('base64url')}`),
+    invalid(/algorithm/)
+  )
+  for (const alg of ['none', 'constructor', ['RS256'], undefined]) {
+    await t.rejects(verify(`${withHeader({ alg })}.`), invalid(/algorithm/))
+  }
   await t.rejects(verify(provider.token({}, rsa, { alg: 'PS256' })), invalid(/algorithm/))
   await t.rejects(verify(provider.token({}, rsa, { kid: 7 })), invalid(/kid/))
   await t.rejects(verify(provider.token({}, rsa, { crit: ['extra'], extra: 1 })), invalid(/critical/))
@@ -65,7 +79,9 @@ t.test('a key that the token itself offers is never used', async (t) => {
 t.test('aud must name an accepted audience, whole', async (t) => {
   const { provider, outcome } = await startVerifier(t, key, { audience: [audience, 'second'] })
   for (const aud of [audience, 'second', ['other', audience]]) t.equal(await outcome(provider.token({ aud })), 'ok')
-  for (const aud of [undefined, null, [], `${audience}/x`, 'SECOND', [[audience]]]) t.equal(await outcome(provider.token({ aud })), 401)
+  for (const aud of [undefined, null, [], `${audience}/x`, 'SECOND', [[audience]]]) {
+    t.equal(await outcome(provider.token({ aud })), 401)
+  }
 
   const unchecked = await startVerifier(t, key, { audience: false })
   t.equal(await unchecked.outcome(unchecked.provider.token({ aud: undefined })), 'ok')
@@ -75,7 +91,9 @@ t.test('exp is required, and times must be times', async (t) => {
   const { provider, verify } = await startVerifier(t, key)
   await t.rejects(verify(provider.token({ exp: undefined })), invalid(/no exp/))
   for (const claim of ['exp', 'nbf', 'iat']) {
-    for (const value of [String(now() + 60), null, 1e308]) await t.rejects(verify(provider.token({ [claim]: value })), invalid(`${claim} claim is not a time`))
+    for (const value of [String(now() + 60), null, 1e308]) {
+      await t.rejects(verify(provider.token({ [claim]: value })), invalid(`${claim} claim is not a time`))
+    }
   }
   await t.rejects(verify(provider.token({ exp: now() })), { code: 'FST_WS_AUTH_TOKEN_EXPIRED' })
   await t.rejects(verify(provider.token({ nbf: now() + 60 })), { code: 'FST_WS_AUTH_TOKEN_EARLY' })
@@ -100,8 +118,13 @@ t.test('match wants the very value, or exactly true from a function', async (t) 
   const { provider, verify, outcome } = await startVerifier(t, key, { match })
   const good = { azp: 'cli', verified: true, level: 'high' }
   t.equal(await outcome(provider.token(good)), 'ok')
-  for (const change of [{ azp: undefined }, { azp: ['web'] }, { azp: 'Web' }, { verified: 'true' }, { level: 'low' }, { level: undefined }]) {
-    await t.rejects(verify(provider.token({ ...good, ...change })), invalid(`its ${Object.keys(change)} claim is not accepted`))
+  for (const change of [
+    { azp: undefined }, { azp: ['web'] }, { azp: 'Web' }, { verified: 'true' }, { level: 'low' }, { level: undefined }
+  ]) {
+    await t.rejects(
+      verify(provider.token({ ...good, ...change })),
+      invalid(`its ${Object.keys(change)} claim is not accepted`)
+    )
   }
 })
 
@@ -126,7 +149,8 @@ t.test('whatever a header or payload holds, a refusal is a 401 that quotes none 
   const mark = 'private-text'
   const value = fc.oneof(fc.constant(mark), fc.jsonValue({ maxDepth: 1 }))
   const some = (...names) => fc.dictionary(fc.constantFrom(...names), value, { maxKeys: 2 })
-  await fc.assert(fc.asyncProperty(some('alg', 'kid', 'typ', 'crit'), some('aud', 'exp', 'nbf', 'cnf'), async (header, claims) => {
+  const parts = [some('alg', 'kid', 'typ', 'crit'), some('aud', 'exp', 'nbf', 'cnf')]
+  await fc.assert(fc.asyncProperty(...parts, async (header, claims) => {
     const signed = await provider.token({ sub: mark, ...claims })
     const token = signed.replace(/^[^.]+/, encode({ alg: 'ES256', kid: 'ec', ...header }))
     const error = await issuers.byName.get(provider.url).verify(token, decodeJwt(token)).catch((error) => error)
@@ -139,12 +163,25 @@ t.test('whatever a header or payload holds, a refusal is a 401 that quotes none 
 t.test('nbf may be 5 s ahead', async (t) => {
   const { provider, outcome } = await startVerifier(t, rsa)
   const now = Math.floor(Date.now() / 1000)
-  t.strictSame([await outcome(provider.token({ nbf: now + 5 })), await outcome(provider.token({ nbf: now + 60 })), await outcome(provider.token({ exp: now }))], ['ok', 401, 401])
+  t.strictSame([
+    await outcome(provider.token({ nbf: now + 5 })),
+    await outcome(provider.token({ nbf: now + 60 })),
+    await outcome(provider.token({ exp: now }))
+  ], ['ok', 401, 401])
 })
 
 t.test('a key is used if its key_ops include verify', async (t) => {
-  for (const [operations, expected] of [[['verify'], 'ok'], [['sign', 'verify'], 'ok'], [['verify', 'wrapKey', 'custom'], 'ok'], [['encrypt'], 503], ['verify', 503]]) {
-    const { provider, outcome } = await startVerifier(t, { ...rsa, jwk: { ...rsa.jwk, use: 'sig', key_ops: operations } })
+  for (const [operations, expected] of [
+    [['verify'], 'ok'],
+    [['sign', 'verify'], 'ok'],
+    [['verify', 'wrapKey', 'custom'], 'ok'],
+    [['encrypt'], 503],
+    ['verify', 503]
+  ]) {
+    const { provider, outcome } = await startVerifier(t, {
+      ...rsa,
+      jwk: { ...rsa.jwk, use: 'sig', key_ops: operations }
+    })
     t.equal(await outcome(provider.token()), expected)
   }
 })

@@ -38,4 +38,5 @@ doc.on('presence', ({ joined }) => joined.map(({ info }) => info.name) satisfies
 // @ts-expect-error: no such event
 doc.on('mesage', () => {})
 
-export const useText = (): string | undefined => useChannel<{ text: string }, number>(client, 'news', { onMessage: (data) => data satisfies number }).state?.text
+export const useText = (): string | undefined =>
+  useChannel<{ text: string }, number>(client, 'news', { onMessage: (data) => data satisfies number }).state?.text

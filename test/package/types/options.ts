@@ -21,9 +21,21 @@ const options: WsAuthOptions = {
 }
 app.register(wsAuth, options)
 app.register(wsAuth)
-app.register(wsAuth, { maxTokenLifetime: 3_600_000, issuers: [{ issuer: 'https://id.example.com', audience: 'api', fetch, introspection: { clientId: 'api', clientSecret: 'secret' } }] })
+app.register(wsAuth, {
+  maxTokenLifetime: 3_600_000,
+  issuers: [
+    {
+      issuer: 'https://id.example.com',
+      audience: 'api',
+      fetch,
+      introspection: { clientId: 'api', clientSecret: 'secret' }
+    }
+  ]
+})
 addBackChannelLogout(app, '/logout', { audience: 'web' })
-app.register(wsAuth, { schemes: { key: ({ headers }) => headers.key === 'k' && { sub: 'robot', tenant: 'acme' }, session: async () => null } })
+app.register(wsAuth, {
+  schemes: { key: ({ headers }) => headers.key === 'k' && { sub: 'robot', tenant: 'acme' }, session: async () => null }
+})
 app.register(wsAuth, { broker: redisBroker(new Redis(), { prefix: 'myapp' }) })
 app.register(wsAuth, { broker: redisBroker(new Cluster([])) })
 app.get('/open', { websocket: true, policy: false }, (socket) => socket.close(CloseCode.Forbidden))
@@ -53,7 +65,9 @@ app.get('/ops', { websocket: true, policy: true }, () => {})
 app.get('/ops', { websocket: true, config: { wsAuth: { limits: { maxPayload: '1kb' } } } }, () => {})
 // @ts-expect-error a target holds scalars
 app.wsAuth.to({ user: { id: 'alice' } })
-app.post('/logout', { policy: 'authenticated' }, ({ identity }) => app.wsAuth.revoke({ user: identity.user, issuer: identity.issuer }))
+app.post('/logout', { policy: 'authenticated' }, ({ identity }) =>
+  app.wsAuth.revoke({ user: identity.user, issuer: identity.issuer })
+)
 // @ts-expect-error an issuer alone names nobody
 app.wsAuth.revoke({ issuer: 'https://id.example.com' })
 // @ts-expect-error a misspelt client option

@@ -14,7 +14,9 @@ app.register(wsAuth, {
   isolate: 'tenant',
   policies: { admin: { roles: ['admin'] } }
 })
-app.get('/', { websocket: true, policy: ['admin', { anyOf: ['member', 'scope:read', 'anonymous'] }] }, (socket, request) => {
+app.get('/', {
+  websocket: true, policy: ['admin', { anyOf: ['member', 'scope:read', 'anonymous'] }]
+}, (socket, request) => {
   socket.send(request.identity.claims.org_id.toUpperCase())
   app.wsAuth.within(request).to({ role: 'admin', room: 1 })
   app.wsAuth.within(request.wsConnection).all()

@@ -34,7 +34,13 @@ class Actor {
 
   tokenFor (principal, lifetime = 86_400) {
     const [sub, org] = principal.split('@')
-    return this.node.app.jwt.sign({ sub, org, actor: this.id, jti: randomUUID(), exp: Math.floor(Date.now() / 1000) + lifetime })
+    return this.node.app.jwt.sign({
+      sub,
+      org,
+      actor: this.id,
+      jti: randomUUID(),
+      exp: Math.floor(Date.now() / 1000) + lifetime
+    })
   }
 
   /** Resolves once each side has read what the other had sent, and the answers to that. */
@@ -64,7 +70,9 @@ class Actor {
 
   /** `data` has an `owner` or a `tenant`. */
   receive (what, { owner, tenant }) {
-    const isOwn = this.principals.some((principal) => owner === undefined ? tenantOf(principal) === tenant : principal === owner)
+    const isOwn = this.principals.some((principal) =>
+      owner === undefined ? tenantOf(principal) === tenant : principal === owner
+    )
     this.world.expect(isOwn, `${what} reached another`, `${this.principal} got that of ${owner ?? tenant}`)
   }
 }
@@ -155,7 +163,10 @@ export class ClientActor extends Actor {
   call (pick) {
     if (!this.#channels.some(({ isSubscribed }) => isSubscribed)) this.subscribe(pick)
     const work = this.newWork(this.isOnline ? 'call' : 'queued call')
-    this.track(work, this.#channels.at(-1 - pick % Math.min(2, this.#channels.length)).call(pick % 3 ? 'plain' : 'guarded', work.id))
+    this.track(
+      work,
+      this.#channels.at(-1 - pick % Math.min(2, this.#channels.length)).call(pick % 3 ? 'plain' : 'guarded', work.id)
+    )
   }
 
   /** Takes what is unread. */
@@ -226,8 +237,15 @@ export class HubActor extends Actor {
 
   async arrive (node, principal) {
     Object.assign(this, { node, principals: [principal], isShutOut: false })
-    const options = { accessTokenFactory: () => this.tokenFor(principal), skipNegotiation: true, transport: signalr.HttpTransportType.WebSockets }
-    const client = this.#client = new signalr.HubConnectionBuilder().withUrl(`${node.origin}/hub`, options).configureLogging(signalr.LogLevel.None).build()
+    const options = {
+      accessTokenFactory: () => this.tokenFor(principal),
+      skipNegotiation: true,
+      transport: signalr.HttpTransportType.WebSockets
+    }
+    const client = this.#client = new signalr.HubConnectionBuilder()
+      .withUrl(`${node.origin}/hub`, options)
+      .configureLogging(signalr.LogLevel.None)
+      .build()
     client.on('Event', (data) => this.receive('hub event', data))
     client.on('Question', async (data) => {
       this.receive('question', data)

@@ -12,7 +12,8 @@ const weighted = (weight, name) => ({ weight, arbitrary: fc.constant(name) })
 const step = fc.record({
   name: fc.oneof(
     weighted(22, 'work'), weighted(7, 'release'), weighted(4, 'broadcast'), weighted(5, 'comeBack'),
-    weighted(2, 'refresh'), weighted(2, 'reauthorize'), weighted(1, 'drop'), weighted(1, 'revoke'), weighted(1, 'expire')
+    weighted(2, 'refresh'), weighted(2, 'reauthorize'), weighted(1, 'drop'), weighted(1, 'revoke'),
+    weighted(1, 'expire')
   ),
   who: fc.nat(1000),
   pick: fc.nat(1000),
@@ -30,7 +31,8 @@ function createSteps (world, actors, clock, run) {
     return candidates.length > 0 && act(candidates[step.who % candidates.length], step)
   }
   const isOnline = (actor) => actor.isOnline
-  const changed = ({ principal }, user, tenant) => `${user ? user + run : principal.split('@')[0]}@${tenant ? tenant + run : tenantOf(principal)}`
+  const changed = ({ principal }, user, tenant) =>
+    `${user ? user + run : principal.split('@')[0]}@${tenant ? tenant + run : tenantOf(principal)}`
 
   function countInProgress (change, owner) {
     for (const paused of world.paused) if (paused.owner === owner) world.count(`${paused.kind} in progress`)
@@ -78,9 +80,13 @@ function createSteps (world, actors, clock, run) {
   return {
     syncAll,
     broadcast,
-    work: among((actor) => actor.isOnline || actor instanceof ClientActor, (actor, { pick }) => actor[actor.tasks[pick % actor.tasks.length]](pick >> 4)),
+    work: among((actor) => actor.isOnline || actor instanceof ClientActor, (actor, { pick }) =>
+      actor[actor.tasks[pick % actor.tasks.length]](pick >> 4)
+    ),
     release: ({ pick }) => world.paused.splice(pick % world.paused.length, 1)[0]?.resolve(),
-    refresh: among(isOnline, (actor, { tenant }) => renew(actor, tenant, 'refresh', (principal) => actor.refresh(principal))),
+    refresh: among(isOnline, (actor, { tenant }) =>
+      renew(actor, tenant, 'refresh', (principal) => actor.refresh(principal))
+    ),
     reauthorize: among(isOnline, reauthorize),
     drop: among(isOnline, (actor) => actor.depart(() => actor.connection.socket.terminate())),
     revoke: among(isOnline, (actor, { pick }) => shutOut(actor, 'revoke', () => {
@@ -114,7 +120,9 @@ async function play (world, steps, clock, run) {
   let timer
   try {
     world.isPausing = true
-    for (const [nth, actor] of actors.entries()) await actor.arrive(world.nodes[nth % world.nodes.length], `alice${run}@${'aba'[nth]}${run}`)
+    for (const [nth, actor] of actors.entries()) {
+      await actor.arrive(world.nodes[nth % world.nodes.length], `alice${run}@${'aba'[nth]}${run}`)
+    }
     for (const step of steps) {
       await actions[step.name](step)
       if (step.settles) await actions.syncAll()
@@ -126,7 +134,10 @@ async function play (world, steps, clock, run) {
     for (const actor of actors) actor.endUploads?.()
     const unsettled = () => actors.flatMap((actor) => [...actor.unsettled])
     await actions.syncAll()
-    await Promise.race([Promise.all(unsettled().map(({ settled }) => settled)), new Promise((resolve) => { timer = setTimeout(resolve, PATIENCE) })])
+    await Promise.race([
+      Promise.all(unsettled().map(({ settled }) => settled)),
+      new Promise((resolve) => { timer = setTimeout(resolve, PATIENCE) })
+    ])
     for (const { work } of unsettled()) world.expect(false, `${work.kind} never settled`, work.id)
     await actions.syncAll()
     for (const actor of actors) await actor.checkLosses?.()

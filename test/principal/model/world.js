@@ -24,10 +24,14 @@ export class World {
   /** `load(subpath)` imports the code under test. */
   static async start (load, nodeCount) {
     const world = new World()
-    const [main, channels, hub, client] = await Promise.all(['', '/channels', '/hub', '/client'].map((subpath) => load(subpath)))
+    const [main, channels, hub, client] = await Promise.all(
+      ['', '/channels', '/hub', '/client'].map((subpath) => load(subpath))
+    )
     const broker = main.memoryBroker()
     world.connect = client.connect
-    while (world.nodes.length < nodeCount) world.nodes.push(await world.#startNode({ ...main, ...channels, ...hub }, broker))
+    while (world.nodes.length < nodeCount) {
+      world.nodes.push(await world.#startNode({ ...main, ...channels, ...hub }, broker))
+    }
     return world
   }
 
@@ -49,7 +53,11 @@ export class World {
 
   #expectOwner (id, identity, how) {
     const { owner, kind } = this.work.get(id)
-    this.expect(principalOf(identity) === owner, `${kind} ran as another`, `${how} of ${owner} is ${principalOf(identity)}`)
+    this.expect(
+      principalOf(identity) === owner,
+      `${kind} ran as another`,
+      `${how} of ${owner} is ${principalOf(identity)}`
+    )
   }
 
   #begin (id, identity) {
@@ -146,7 +154,9 @@ export class World {
         },
         async upload (call, id, items) {
           const { owner } = world.#begin(id, call.identity)
-          for await (const item of items) world.expect(item.owner === owner, 'upload ran as another', `${item.owner} wrote for ${owner}`)
+          for await (const item of items) {
+            world.expect(item.owner === owner, 'upload ran as another', `${item.owner} wrote for ${owner}`)
+          }
           return { owner }
         },
         async question (call, id) {
