@@ -14,9 +14,8 @@ import { hideQuerySecrets } from './core/handshake/query-secrets.js'
 import { Shutdown } from './core/handshake/shutdown.js'
 import { loadSocketServer } from './core/handshake/socket-server.js'
 import { Identifier } from './core/identity/identifier.js'
-import { createIssuers } from './issuers/index.js'
-import { loadLocalJwt } from './core/identity/jwt/load.js'
-import { readSchemes } from './core/identity/schemes.js'
+import { loadLocalJwt } from './core/identity/load-jwt.js'
+import { readSchemes } from './core/identity/options.js'
 import { Tickets } from './core/identity/tickets.js'
 import { createManager } from './core/manager/manager.js'
 import { checkOptions, readHeartbeat } from './core/manager/options.js'
@@ -48,11 +47,13 @@ export async function wsAuth (app: FastifyInstance, options: WsAuthOptions): Pro
   const defaultRule = defaultPolicy === false ? undefined : policies.compile(defaultPolicy, 'in defaultPolicy')
 
   const localJwt = await loadLocalJwt(app, options)
-  const issuers = createIssuers(options.issuers ?? [], app.log)
-  if (localJwt === undefined && issuers.byName.size === 0 && schemes.length === 0) {
+  const verifier = options.issuers?.length
+    ? (await import('./issuers/index.js')).createIssuers(options.issuers, app.log, options.maxTokenLifetime)
+    : undefined
+  if (localJwt === undefined && verifier === undefined && schemes.length === 0) {
     throw new errors.FST_WS_AUTH_INVALID_OPTION('there is no way to verify a caller; give "jwt", "issuers" or "schemes", or register @fastify/jwt first (and name it in "jwtNamespace" if it has a namespace)')
   }
-  const identifier = new Identifier(options, localJwt, issuers)
+  const identifier = new Identifier(options, localJwt, verifier)
   const targeting = Targeting.of(identifier.groupKeys, options, 'claims: { tenant: \'org_id\' }')
   const carriers = new Carriers(options.tokenFrom, localJwt)
   hideQuerySecrets(app, carriers.secretParameters)
@@ -74,7 +75,7 @@ export async function wsAuth (app: FastifyInstance, options: WsAuthOptions): Pro
   const link = gatekeeper.broker = await resumer?.attach(brokerLink) ?? brokerLink
   app.addHook('onClose', async () => {
     await shutdown.finished()
-    issuers.close()
+    verifier?.close()
     await link.close()
   })
 

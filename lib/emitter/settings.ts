@@ -2,7 +2,7 @@ import { format } from 'node:util'
 import type { Broker, BrokerSender } from '../../types/broker.js'
 import type { EmitterOptions } from '../../types/emitter.js'
 import { BUILT_IN_KEYS, Targeting } from '../core/groups/targeting.js'
-import { groupKeysOf } from '../core/identity/claim-map.js'
+import { groupKeysOf } from '../core/identity/identifier.js'
 import { expectKeys, expectOption, isListOf, isName, isRecord } from '../support/expect.js'
 
 type Log = BrokerSender['log']

@@ -2,7 +2,7 @@ import type { FastifyError, FastifyInstance, FastifyReply, FastifyRequest } from
 import type { AnyApp } from '../../types/any-app.js'
 import type { BackChannelLogoutOptions } from '../../types/issuers.js'
 import { readNames } from '../issuers/settings.js'
-import { createLogoutReader } from '../core/identity/logouts.js'
+import { createLogoutReader } from '../issuers/logout.js'
 import { coreOf } from '../core/manager/core.js'
 import { withDeadline } from '../support/async.js'
 import { errors } from '../support/errors.js'

@@ -1,7 +1,7 @@
 import { KeyObject, type webcrypto } from 'node:crypto'
 import { createLocalJWKSet, errors as joseErrors } from 'jose'
 import { isRecord } from '../support/expect.js'
-import { ALGORITHMS, type Algorithm } from './algorithms.js'
+import { ALGORITHMS, type Algorithm } from '../support/jwt.js'
 import { DocumentError } from './fetch-json.js'
 
 /** Bounds the work of an import, and of a token that names no key. */

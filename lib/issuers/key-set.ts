@@ -1,11 +1,12 @@
 import type { Claims } from '../../types/identity.js'
 import { errors } from '../support/errors.js'
 import { withMismatch } from '../support/mismatch.js'
-import { isSignedBy, type Signed } from './algorithms.js'
+import { isSignedBy } from '../support/jwt.js'
 import type { VerificationKey } from './import-keys.js'
 import { maySignFor } from './key-issuer.js'
 import type { KeySource } from './key-source.js'
 import { FETCH_INTERVAL, type Settings } from './settings.js'
+import type { Header } from './token.js'
 
 type Verdict = 'verified' | 'bad signature' | 'foreign key' | 'unknown key'
 
@@ -28,24 +29,24 @@ export class KeySet {
   }
 
   /** Resolves if one of the provider's keys made the signature, and may sign for the payload's issuer. */
-  async verify (signed: Signed, payload: Claims): Promise<void> {
+  async verify (token: string, header: Header, payload: Claims): Promise<void> {
     const age = performance.now() - this.#fetchedAt
     // Early and in the background, so that a busy server never waits for keys.
     const renewal = age > this.#maxAge / 2 ? this.#refresh() : undefined
     const waited = renewal !== undefined && age > this.#maxAge && !this.#isDown()
     if (waited) await renewal
 
-    let verdict = this.#judge(signed, payload)
+    let verdict = this.#judge(token, header, payload)
     if (verdict === 'verified') return
 
     // A bad signature counts as well: some providers rotate with no key id, or with the same one.
     const rotation = waited ? undefined : this.#refresh()
     if (rotation !== undefined && (verdict === 'unknown key' || !this.#isDown())) {
       await rotation
-      verdict = this.#judge(signed, payload)
+      verdict = this.#judge(token, header, payload)
       if (verdict === 'verified') return
     }
-    throw this.#refusal(verdict, signed)
+    throw this.#refusal(verdict, header)
   }
 
   /** Whether a fetch has failed so lately that waiting for the next would only delay every handshake. */
@@ -53,19 +54,19 @@ export class KeySet {
     return this.#failure !== undefined && performance.now() - this.#failure.at < this.#maxAge
   }
 
-  #judge (signed: Signed, payload: Claims): Verdict {
+  #judge (token: string, header: Header, payload: Claims): Verdict {
     if (performance.now() - this.#fetchedAt > this.#maxAge + this.#maxStale) return 'unknown key'
     let verdict: Verdict = 'unknown key'
     for (const { id, issuer, algorithm, key } of this.#keys) {
-      if (algorithm !== signed.algorithm || (signed.keyId !== undefined && id !== signed.keyId)) continue
-      if (!isSignedBy(signed, key)) verdict = verdict === 'foreign key' ? verdict : 'bad signature'
+      if (algorithm !== header.algorithm || (header.keyId !== undefined && id !== header.keyId)) continue
+      if (!isSignedBy(token, algorithm, key)) verdict = verdict === 'foreign key' ? verdict : 'bad signature'
       else if (maySignFor(issuer, payload)) return 'verified'
       else verdict = 'foreign key'
     }
     return verdict
   }
 
-  #refusal (verdict: Verdict, { keyId, algorithm }: Signed): Error {
+  #refusal (verdict: Verdict, { keyId, algorithm }: Header): Error {
     if (verdict === 'bad signature') return new errors.FST_WS_AUTH_TOKEN_INVALID('its signature does not match')
     if (verdict === 'foreign key') return new errors.FST_WS_AUTH_TOKEN_INVALID('the key that signed it belongs to another issuer')
     // The key may be one that we could not fetch, so the token is not to blame.

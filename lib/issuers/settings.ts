@@ -1,7 +1,7 @@
 import type { Claims, Scalar } from '../../types/identity.js'
 import type { IssuerOptions } from '../../types/issuers.js'
 import { expectKeys, expectOption, isDuration, isListOf, isName, isPlainObject } from '../support/expect.js'
-import { ALGORITHMS, isAlgorithm, type Algorithm } from './algorithms.js'
+import { ALGORITHMS, isAlgorithm, type Algorithm } from '../support/jwt.js'
 import { isLoopback, parseHttpUrl } from './fetch-json.js'
 
 /** The least time between two fetches of one key set, whatever tokens arrive. */

@@ -5,34 +5,34 @@ import { isPending } from '../support/async.js'
 import { isRecord } from '../support/expect.js'
 import { withMismatch } from '../support/mismatch.js'
 import type { Credential } from '../core/identity/credential.js'
-import { decodeHeader, NOT_BEFORE_LEEWAY, splitSignature } from '../core/identity/decode-token.js'
-import { isAlgorithm, type Signed } from './algorithms.js'
+import { type Algorithm, decodeHeader, invalidToken, isAlgorithm, NOT_BEFORE_LEEWAY } from '../support/jwt.js'
 import { normaliseType, type Matcher, type Settings } from './settings.js'
 
 export const LOGOUT_EVENT = 'http://schemas.openid.net/event/backchannel-logout'
 
-export function invalid (reason: string): Error {
-  return new errors.FST_WS_AUTH_TOKEN_INVALID(reason)
+export interface Header {
+  readonly algorithm: Algorithm
+  readonly keyId: string | undefined
 }
 
 /** All that can be checked with no key, and so with no fetch. Keys that a header offers (`jwk`, `jku`, `x5u`) are ignored. */
-export function readSigned (token: string, algorithms: Settings['algorithms'], tokenTypes: Settings['tokenTypes']): Signed {
+export function readHeader (token: string, algorithms: Settings['algorithms'], tokenTypes: Settings['tokenTypes']): Header {
   const { alg, kid, typ, crit } = decodeHeader(token)
   if (!isAlgorithm(alg) || !algorithms.includes(alg)) {
-    throw withMismatch(invalid('its algorithm is not allowed for this issuer'), 'alg', algorithms, alg)
+    throw withMismatch(invalidToken('its algorithm is not allowed for this issuer'), 'alg', algorithms, alg)
   }
-  if (kid !== undefined && typeof kid !== 'string') throw invalid('its kid header is not a string')
-  if (crit !== undefined) throw invalid('it has critical headers, which are not supported')
+  if (kid !== undefined && typeof kid !== 'string') throw invalidToken('its kid header is not a string')
+  if (crit !== undefined) throw invalidToken('it has critical headers, which are not supported')
   const isAcceptedType = typeof typ === 'string' ? tokenTypes.includes(normaliseType(typ)) : typ === undefined && tokenTypes.includes(typ)
-  if (!isAcceptedType) throw withMismatch(invalid('its typ header is not an accepted tokenType'), 'typ', tokenTypes, typ)
-  return { algorithm: alg, keyId: kid, ...splitSignature(token) }
+  if (!isAcceptedType) throw withMismatch(invalidToken('its typ header is not an accepted tokenType'), 'typ', tokenTypes, typ)
+  return { algorithm: alg, keyId: kid }
 }
 
 /** A NumericDate claim, in milliseconds. */
 export function readTime (payload: Claims, claim: string): number | undefined {
   const seconds = payload[claim]
   if (seconds === undefined) return undefined
-  if (typeof seconds !== 'number' || !Number.isFinite(seconds * 1000)) throw invalid(`its ${claim} claim is not a time`)
+  if (typeof seconds !== 'number' || !Number.isFinite(seconds * 1000)) throw invalidToken(`its ${claim} claim is not a time`)
   return seconds * 1000
 }
 
@@ -50,30 +50,30 @@ function matches (matcher: Matcher, value: unknown, payload: Claims): boolean {
 export function checkAudience ({ aud }: Claims, audiences: readonly string[]): void {
   const claimed: unknown[] = Array.isArray(aud) ? aud : [aud]
   if (audiences.some((audience) => claimed.includes(audience))) return
-  throw withMismatch(invalid('its aud claim names no accepted audience'), 'aud', audiences, aud)
+  throw withMismatch(invalidToken('its aud claim names no accepted audience'), 'aud', audiences, aud)
 }
 
 /** Checks a payload that its issuer has vouched for. Without `defaultExpiry` it needs an `exp`. */
 export function toCredential (payload: Claims, settings: Settings, defaultExpiry?: number): Credential {
   const { audiences, matchers, clockTolerance, issuedAtOffset, aliases } = settings
   if (audiences !== false) checkAudience(payload, audiences)
-  if (isRecord(payload.events) && LOGOUT_EVENT in payload.events) throw invalid('it is a logout token')
+  if (isRecord(payload.events) && LOGOUT_EVENT in payload.events) throw invalidToken('it is a logout token')
 
   const expiry = readTime(payload, 'exp') ?? defaultExpiry
   const start = readTime(payload, 'nbf')
   // Revoking a user goes by iat, so it has to be comparable.
   const issued = readTime(payload, 'iat')
-  if (expiry === undefined) throw invalid('it has no exp claim')
+  if (expiry === undefined) throw invalidToken('it has no exp claim')
   const now = Date.now()
   if (now >= expiry + clockTolerance) throw new errors.FST_WS_AUTH_TOKEN_EXPIRED()
   if (start !== undefined && now < start - Math.max(clockTolerance, NOT_BEFORE_LEEWAY)) throw new errors.FST_WS_AUTH_TOKEN_EARLY()
 
   // A DPoP or mTLS token is worth nothing without its proof (RFC 9449 §7.2), and no proof is checked here.
-  if (payload.cnf !== undefined && !matchers.has('cnf')) throw invalid('it is bound to a key (cnf), so it is not a bearer token')
+  if (payload.cnf !== undefined && !matchers.has('cnf')) throw invalidToken('it is bound to a key (cnf), so it is not a bearer token')
   for (const [claim, matcher] of matchers) {
     const value = Object.hasOwn(payload, claim) ? payload[claim] : undefined
     if (matches(matcher, value, payload)) continue
-    throw withMismatch(invalid(`its ${claim} claim is not accepted`), claim, matcher.expected, value)
+    throw withMismatch(invalidToken(`its ${claim} claim is not accepted`), claim, matcher.expected, value)
   }
 
   const issuer = aliases.get(payload.iss as string)

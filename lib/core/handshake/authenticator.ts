@@ -1,7 +1,6 @@
 import type { FastifyRequest } from 'fastify'
-import { ANONYMOUS, type Credential, FOREIGN_ANONYMOUS } from '../identity/credential.js'
+import { ANONYMOUS, type Credential, FOREIGN_ANONYMOUS, type Schemes, trySchemes } from '../identity/credential.js'
 import type { Identifier } from '../identity/identifier.js'
-import { type Schemes, trySchemes } from '../identity/schemes.js'
 import type { Tickets } from '../identity/tickets.js'
 import { errors } from '../../support/errors.js'
 import { andThen, type Eventually } from '../../support/async.js'

@@ -1,5 +1,5 @@
 import type { IncomingMessage } from 'node:http'
-import { cleanToken } from '../identity/clean-token.js'
+import { cleanToken } from '../identity/credential.js'
 import { BEARER_PREFIX, RESUME_PROTOCOL, SUBPROTOCOL } from '../../protocol/messages.js'
 
 export type HandleProtocols = (offered: Set<string>, request: IncomingMessage) => string | false

@@ -1,125 +1,123 @@
+// Who a caller is. credential.ts turns a token into a credential, this file turns that into an identity, and
+// revocations.ts says whether the pair has been revoked. tickets.ts stores a credential for one later handshake.
+// options.ts and load-jwt.ts run only at boot.
 import type { FastifyRequest } from 'fastify'
-import type { Claims, Identity, TransformClaims } from '../../../types/identity.js'
+import type { Claims, ClaimSource, ClaimSources, Identity, TransformClaims } from '../../../types/identity.js'
 import type { WsAuthOptions } from '../../../types/options.js'
 import { errors } from '../../support/errors.js'
-import { andThen, type Eventually } from '../../support/async.js'
+import { type Eventually, isPending } from '../../support/async.js'
 import { isName, isRecord } from '../../support/expect.js'
-import { toFailure } from '../../support/failure.js'
-import { withMismatch } from '../../support/mismatch.js'
-import { checkClaimOptions, ClaimMap, groupKeysOf } from './claim-map.js'
-import { cleanToken } from './clean-token.js'
-import { type Credential, isAnonymous } from './credential.js'
-import { notAJwt, tryDecodeToken } from './decode-token.js'
-import type { Issuers } from '../../issuers/index.js'
-import { TokenLifetime } from './lifetime.js'
-import type { LocalJwt } from './local-jwt.js'
-import type { LogoutClaims } from './logout-claims.js'
+import { handled, toFailure, toReadable } from '../../support/failure.js'
+import { decodeToken, invalidToken, unlistedIssuer } from '../../support/jwt.js'
+import { NO_VALUES, toTexts } from '../../support/values.js'
+import { cleanToken, type Credential, isAnonymous, issuedAtOf, type LocalJwt } from './credential.js'
+import { checkClaimOptions, checkMaxLifetime, type ClaimOptions } from './options.js'
+import { isReservedName } from './revocations.js'
 
-/** Few access tokens last longer than a day, and most refresh tokens do. */
-const LONG_LIFE = 24 * 60 * 60 * 1000
+/** The plug point for tokens that @fastify/jwt does not verify. */
+export interface TokenVerifier {
+  /** Verifies a token that is its own, and gives a `listed` credential. It hands any other token to `fallback`. */
+  verify (token: string, request: FastifyRequest, fallback: LocalJwt | undefined): Eventually<Credential>
+  /** Hears of each listed credential that has its required claims, also of one that came in a ticket. */
+  onIdentify (credential: Credential): void
+  close (): void
+  /** For each `iss` whose tokens it verifies: the options that apply on top of the plugin's. */
+  readonly claimOptions: ReadonlyMap<string, ClaimOptions>
+  /** The longest that it accepts a token past its `exp`. */
+  readonly clockTolerance: number
+  /** The most that it adds to a token's `iat`. */
+  readonly issuedAtOffset: number
+}
 
-/** Gives the issuer that a token names, since a listed one may differ from it by a slash. */
-const whyUnlisted = (iss: unknown): string =>
-  isName(iss) ? `its issuer ${JSON.stringify(iss.slice(0, 200))} is not in the list` : 'it names no issuer'
-
-export const unlistedIssuer = (iss: unknown, { byName }: Issuers): Error =>
-  withMismatch(new errors.FST_WS_AUTH_TOKEN_INVALID(whyUnlisted(iss)), 'iss', [...byName.keys()], iss)
+/** How far the clocks of issuers and nodes may disagree without a revocation lapsing too soon. */
+const CLOCK_DRIFT = 60_000
 
 /** Token → credential → identity. */
 export class Identifier {
   readonly groupKeys: readonly string[]
   /** Where `request.user` lives. */
   readonly userProperty: string
-  readonly issuers: Issuers
-  /** How long a revocation has to be kept, if not for good. */
+  /** How long a revocation has to be kept, if not for good. After that, every token that it covers has ended. */
   readonly revocationLife: number | undefined
-  /** Set once the app has a logout route. */
-  logoutClaims: LogoutClaims | undefined
-  readonly #lifetime: TokenLifetime | undefined
+  readonly verifier: TokenVerifier | undefined
   readonly #local: LocalJwt | undefined
   readonly #transform: TransformClaims | undefined
+  readonly #maxLifetime: number
+  /** The most that any token may have left. */
+  readonly #maxLeft: number
   readonly #defaultMap: ClaimMap
-  readonly #issuerMaps = new Map<unknown, ClaimMap>()
+  readonly #listedMaps = new Map<unknown, ClaimMap>()
   #hasWarnedOfNoUser = false
-  #hasWarnedOfLongLife = false
 
-  constructor (options: WsAuthOptions, local: LocalJwt | undefined, issuers: Issuers) {
-    const entries = options.issuers ?? []
+  constructor (options: WsAuthOptions, local: LocalJwt | undefined, verifier: TokenVerifier | undefined) {
     checkClaimOptions(options, '')
-    entries.forEach((entry, position) => checkClaimOptions(entry, `issuers[${position}].`))
-
-    this.groupKeys = groupKeysOf([options, ...entries])
+    checkMaxLifetime(options.maxTokenLifetime)
     this.userProperty = local?.userProperty ?? 'user'
+    this.verifier = verifier
     this.#local = local
-    this.issuers = issuers
-    const tolerance = Math.max(local?.verifyOptions.clockTolerance ?? 0, ...entries.map(({ clockTolerance = 0 }) => clockTolerance))
-    const offset = Math.max(0, ...entries.map(({ issuedAtOffset = 0 }) => issuedAtOffset))
-    this.#lifetime = options.maxTokenLifetime === undefined ? undefined : new TokenLifetime(options.maxTokenLifetime, tolerance, offset)
-    // A scheme's credential, such as an API key, may last for ever.
-    this.revocationLife = Object.keys(options.schemes ?? {}).length === 0 ? this.#lifetime?.outlasted : undefined
     this.#transform = options.transformClaims
+
+    const listed = verifier?.claimOptions ?? new Map<string, ClaimOptions>()
+    this.groupKeys = groupKeysOf([options, ...listed.values()])
     this.#defaultMap = new ClaimMap(this.groupKeys, [options])
-    for (const [name, issuer] of issuers.byName) this.#issuerMaps.set(name, new ClaimMap(this.groupKeys, [options, issuer.options]))
+    for (const [iss, own] of listed) this.#listedMaps.set(iss, new ClaimMap(this.groupKeys, [options, own]))
+
+    const tolerance = Math.max(local?.verifyOptions.clockTolerance ?? 0, verifier?.clockTolerance ?? -Infinity)
+    this.#maxLifetime = options.maxTokenLifetime ?? Infinity
+    this.#maxLeft = this.#maxLifetime + tolerance + CLOCK_DRIFT
+    // A scheme's credential, such as an API key, may last for ever.
+    const allEnd = this.#maxLifetime < Infinity && Object.keys(options.schemes ?? {}).length === 0
+    // A token that was not dated back passes, once the offset has gone by, for one that was issued that much later.
+    this.revocationLife = allEnd ? Math.ceil(this.#maxLeft + (verifier?.issuedAtOffset ?? 0)) : undefined
   }
 
-  /** A token that names a listed issuer stands or falls by that issuer's keys alone. */
   verify (presented: unknown, request: FastifyRequest): Eventually<Credential> {
-    if (typeof presented !== 'string') throw new errors.FST_WS_AUTH_TOKEN_INVALID('it is not a string')
+    if (typeof presented !== 'string') throw invalidToken('it is not a string')
     const token = cleanToken(presented)
-    const { byName, introspector } = this.issuers
-    if (byName.size === 0 && this.#local !== undefined) return this.#local.verify(token, request)
-    const payload = tryDecodeToken(token)
-    if (payload === undefined) {
-      if (introspector === undefined) throw notAJwt(token)
-      return andThen(introspector.verify(token, request), (credential) => this.#warnOfLongLife(credential, request))
-    }
-    const issuer = byName.get(payload.iss as string)
-    return issuer === undefined ? this.#verifyUnlisted(token, payload, request) : issuer.verify(token, payload)
-  }
-
-  /** Whether the user of this issuer's tokens is always their `sub`. */
-  userIsSubject (iss: string): boolean {
-    return this.#transform === undefined && this.#issuerMaps.get(iss)?.userIsSubject === true
-  }
-
-  /** Some answers about refresh tokens, such as Okta's, differ from those about access tokens only in how long they last. */
-  #warnOfLongLife (credential: Credential, { log }: FastifyRequest): Credential {
-    if (this.#lifetime === undefined && !this.#hasWarnedOfLongLife && credential.expiresAt! > Date.now() + LONG_LIFE) {
-      this.#hasWarnedOfLongLife = true
-      log.warn('an opaque token lasts more than a day, so it may be a refresh token; set maxTokenLifetime to the life of your access tokens')
-    }
-    return credential
-  }
-
-  async #verifyUnlisted (token: string, { iss }: Claims, request: FastifyRequest): Promise<Credential> {
-    if (this.#local === undefined) throw unlistedIssuer(iss, this.issuers)
-    try {
-      return await this.#local.verify(token, request)
-    } catch (error) {
-      if (!(error instanceof errors.FST_WS_AUTH_TOKEN_INVALID) || !isName(iss)) throw error
-      error.message += ` (@fastify/jwt judged it, because ${whyUnlisted(iss)})`
-      throw withMismatch(error, 'iss', [...this.issuers.byName.keys()], iss)
-    }
+    if (this.verifier !== undefined) return this.verifier.verify(token, request, this.#local)
+    if (this.#local !== undefined) return this.#local.verify(token, request)
+    throw unlistedIssuer(decodeToken(token).iss, [])
   }
 
   identify (credential: Credential, request: FastifyRequest): Eventually<Identity> {
     const { payload } = credential
-    const map = credential.listed ? this.#issuerMaps.get(payload.iss) : this.#defaultMap
+    const map = credential.listed ? this.#listedMaps.get(payload.iss) : this.#defaultMap
     // A ticket may come from a node with other settings.
-    if (map === undefined) throw new errors.FST_WS_AUTH_TOKEN_INVALID('its issuer is not in the list')
+    if (map === undefined) throw invalidToken('its issuer is not in the list')
     if (isAnonymous(credential)) return map.toIdentity(credential, payload)
-    if (credential.scheme === 'jwt') this.#lifetime?.assertWithin(credential)
+    if (credential.scheme === 'jwt' && this.#maxLifetime < Infinity) this.#assertLifetime(credential)
     map.assertRequired(payload)
-    if (credential.listed) this.logoutClaims?.note(credential)
-    return andThen(this.#transform === undefined ? payload : transform(this.#transform, payload, request), (claims) => {
+    if (credential.listed) this.verifier!.onIdentify(credential)
+    if (this.#transform === undefined) return this.#warnIfNoUser(map.toIdentity(credential, payload), request)
+    return transform(this.#transform, payload, request).then((claims) => {
       const identity = map.toIdentity(credential, claims)
-      if (this.#transform !== undefined) map.assertKept(payload, identity)
-      if (identity.user === undefined && !this.#hasWarnedOfNoUser) {
-        this.#hasWarnedOfNoUser = true
-        request.log.warn('a credential names no user, so it cannot be refreshed, revoked by user or counted per user; map one, as in claims: { user: \'id\' }')
-      }
-      return identity
+      map.assertKept(payload, identity)
+      return this.#warnIfNoUser(identity, request)
     })
+  }
+
+  /** Whether the user of a listed `iss`'s tokens is always their `sub`. */
+  userIsSubject (iss: string): boolean {
+    return this.#transform === undefined && this.#listedMaps.get(iss)?.userIsSubject === true
+  }
+
+  #assertLifetime (credential: Credential): void {
+    const { expiresAt = Infinity, payload: { exp } } = credential
+    const issuedAt = issuedAtOf(credential)
+    // The time that is left proves nothing: an old token would pass near its end, after its revocation had lapsed.
+    if (issuedAt === undefined) throw invalidToken('it has no iat claim, which maxTokenLifetime needs')
+    const statedEnd = typeof exp === 'number' ? Math.min(exp * 1000, expiresAt) : expiresAt
+    if (statedEnd - issuedAt > this.#maxLifetime || expiresAt - Math.min(issuedAt, Date.now()) > this.#maxLeft) {
+      throw invalidToken('it lasts longer than maxTokenLifetime')
+    }
+  }
+
+  #warnIfNoUser (identity: Identity, request: FastifyRequest): Identity {
+    if (identity.user !== undefined || this.#hasWarnedOfNoUser) return identity
+    this.#hasWarnedOfNoUser = true
+    request.log.warn('a credential names no user, so it cannot be refreshed, revoked by user or counted per user; ' +
+      'map one, as in claims: { user: \'id\' }')
+    return identity
   }
 }
 
@@ -132,5 +130,128 @@ async function transform (transformClaims: TransformClaims, payload: Claims, req
     return claims
   } catch (error) {
     throw toFailure(error, 'transformClaims')
+  }
+}
+
+const MAX_SHARED_LISTS = 1_000
+const MAX_SHARED_LENGTH = 64
+
+const DEFAULT_SOURCES: ClaimSources = {
+  user: 'sub',
+  role: anyOfClaims('roles', 'role', 'http://schemas.microsoft.com/ws/2008/06/identity/claims/role'),
+  scope: anyOfClaims('scope', 'scp')
+}
+
+function anyOfClaims (...names: string[]): ClaimSource {
+  return (payload: Claims) => {
+    let found: unknown
+    for (const name of names) {
+      const value = Object.hasOwn(payload, name) ? payload[name] : undefined
+      if (value !== undefined) found = found === undefined ? value : [found, value].flat()
+    }
+    return found
+  }
+}
+
+function readPath (payload: Claims, path: readonly string[]): unknown {
+  let value: unknown = payload
+  for (const step of path) {
+    if (typeof value !== 'object' || value === null || !Object.hasOwn(value, step)) return undefined
+    value = (value as Claims)[step]
+  }
+  return value
+}
+
+/** By exact name first, since a claim's name may be a URL, and then as a dotted path. */
+export function readClaim (payload: Claims, name: string): unknown {
+  if (Object.hasOwn(payload, name)) return payload[name]
+  return name.includes('.') ? readPath(payload, name.split('.')) : undefined
+}
+
+export function isPresent (value: unknown): boolean {
+  return value !== undefined && value !== null && value !== '' && !(Array.isArray(value) && value.length === 0)
+}
+
+export function groupKeysOf (layers: readonly ClaimOptions[]): string[] {
+  return [...new Set([DEFAULT_SOURCES, ...layers.map(({ claims }) => claims ?? {})].flatMap(Object.keys))]
+}
+
+/** Reads the groups out of one issuer's payloads. */
+class ClaimMap {
+  readonly userIsSubject: boolean
+  readonly #keys: readonly string[]
+  readonly #sources: ClaimSources
+  readonly #required: readonly string[]
+  readonly #shared = new Map<string, readonly string[]>()
+
+  /** Later `layers` win. A key that only another issuer maps stays empty, and never falls back to a raw claim. */
+  constructor (groupKeys: readonly string[], layers: readonly ClaimOptions[]) {
+    this.#keys = groupKeys
+    this.#sources = Object.assign({}, DEFAULT_SOURCES, ...layers.map(({ claims }) => claims))
+    this.#required = layers.flatMap(({ requiredClaims }) => requiredClaims ?? [])
+    this.userIsSubject = this.#sources.user === 'sub'
+  }
+
+  assertRequired (payload: Claims): void {
+    for (const name of this.#required) {
+      const value = this.#keys.includes(name) ? this.#read(name, payload) : readClaim(payload, name)
+      if (!isPresent(value)) throw new errors.FST_WS_AUTH_CLAIM_MISSING(JSON.stringify(name))
+    }
+  }
+
+  /** If `transformClaims` dropped these, a connection would be beyond its tenant's rules and its user's revocation. */
+  assertKept (payload: Claims, { groups }: Identity): void {
+    const hadUser = groups.user!.length === 0 && this.#read('user', payload).length > 0
+    const lost = hadUser ? 'user' : this.#required.find((key) => this.#keys.includes(key) && groups[key]!.length === 0)
+    if (lost !== undefined) throw new errors.FST_WS_AUTH_CLAIM_MISSING(`${JSON.stringify(lost)} after transformClaims`)
+  }
+
+  toIdentity (credential: Credential, claims: Claims): Identity {
+    const groups: Record<string, readonly string[]> = {}
+    const hasNoGroups = isAnonymous(credential)
+    for (const key of this.#keys) groups[key] = hasNoGroups ? NO_VALUES : this.#frozen(key, this.#read(key, claims))
+    if (groups.user!.length > 1) throw invalidToken('it names more than one user')
+    if (groups.user!.some(isReservedName)) throw invalidToken('its user has a name that is reserved for logouts')
+    const iss = credential.issuer ?? credential.payload.iss
+    return Object.freeze({
+      user: groups.user![0],
+      roles: groups.role!,
+      scopes: groups.scope!,
+      groups: Object.freeze(groups),
+      claims,
+      issuer: isName(iss) ? iss : undefined,
+      scheme: credential.scheme,
+      expiresAt: credential.expiresAt
+    })
+  }
+
+  /** Many identities have the same one role or tenant, and can share its list. */
+  #frozen (key: string, values: readonly string[]): readonly string[] {
+    if (values.length !== 1 || key === 'user') return Object.freeze(values)
+    const value = values[0]!
+    const known = this.#shared.get(value)
+    if (known !== undefined) return known
+    if (this.#shared.size < MAX_SHARED_LISTS && value.length <= MAX_SHARED_LENGTH) this.#shared.set(value, values)
+    return Object.freeze(values)
+  }
+
+  #read (key: string, payload: Claims): readonly string[] {
+    const source = this.#sources[key]
+    let values: readonly string[]
+    try {
+      let value: unknown
+      if (typeof source === 'function') value = source(payload)
+      else if (typeof source === 'string') value = readClaim(payload, source)
+      else if (source !== undefined) value = readPath(payload, source)
+      if (isPending(value)) {
+        handled(Promise.resolve(value))
+        throw new TypeError('A claim mapping must be synchronous; look things up in transformClaims')
+      }
+      values = toTexts(value)
+    } catch (thrown) {
+      const cause = toReadable(thrown)
+      throw new errors.FST_WS_AUTH_TOKEN_INVALID(`the mapping for "${key}" cannot read it`, { cause })
+    }
+    return key === 'scope' && values.length > 0 ? toTexts(values.flatMap((value) => value.split(' '))) : values
   }
 }

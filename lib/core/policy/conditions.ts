@@ -1,6 +1,6 @@
 import type { Identity } from '../../../types/identity.js'
 import type { PolicyCheck } from '../../../types/policy.js'
-import { isPresent, readClaim } from '../identity/claim-values.js'
+import { isPresent, readClaim } from '../identity/identifier.js'
 import { errors } from '../../support/errors.js'
 import { isListOf, isName, isRecord } from '../../support/expect.js'
 import { toText, toTexts } from '../../support/values.js'

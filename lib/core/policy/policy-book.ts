@@ -1,7 +1,6 @@
 import type { WsAuthOptions } from '../../../types/options.js'
 import type { PolicyRules } from '../../../types/policy.js'
-import { isAnonymous } from '../identity/credential.js'
-import { BUILT_IN_SCHEMES } from '../identity/schemes.js'
+import { BUILT_IN_SCHEMES, isAnonymous } from '../identity/credential.js'
 import { errors } from '../../support/errors.js'
 import { andThen, isPending } from '../../support/async.js'
 import { isName, isRecord, unknownKey } from '../../support/expect.js'

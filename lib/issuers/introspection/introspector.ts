@@ -5,9 +5,9 @@ import type { Eventually } from '../../support/async.js'
 import { withMismatch } from '../../support/mismatch.js'
 import { networkOf } from '../../support/network.js'
 import type { Credential } from '../../core/identity/credential.js'
-import { isPlaceholder, notAJwt } from '../../core/identity/decode-token.js'
+import { invalidToken, isPlaceholder, notAJwt } from '../../support/jwt.js'
 import type { Settings } from '../settings.js'
-import { invalid, toCredential } from '../token.js'
+import { toCredential } from '../token.js'
 import { AnswerCache } from './answer-cache.js'
 import { CallLimiter } from './call-limiter.js'
 import { type Ask, createEndpoint } from './endpoint.js'
@@ -33,7 +33,7 @@ const LIFE_WITHOUT_EXP = 300_000
 /** A shorter token may turn up in an answer by chance. */
 const MIN_ECHO_LENGTH = 16
 
-const inactive = (): Error => invalid('its issuer says that it is not active')
+const inactive = (): Error => invalidToken('its issuer says that it is not active')
 
 /** Where providers say what kind of token an answer is about. `token_usage` is OpenIddict's. */
 const KIND_CLAIMS = ['token_type', 'token_use', 'token_usage', 'typ']
@@ -48,17 +48,17 @@ function checkKind (answer: Claims, { audiences, matchers }: Settings): void {
     // An app's `match` may admit a kind that is unknown here, but never a refresh token.
     const mustSayAccess = (claim === 'token_type' || claim === 'token_use') && kind !== undefined && !matchers.has(claim)
     if (isOneOf(OTHER_KIND) || (mustSayAccess && !isOneOf(ACCESS_KIND))) {
-      throw withMismatch(invalid(`its ${claim} is not that of a bearer access token`), claim, ['Bearer', 'access_token'], kind)
+      throw withMismatch(invalidToken(`its ${claim} is not that of a bearer access token`), claim, ['Bearer', 'access_token'], kind)
     }
   }
   if (answer.token_type !== undefined || answer.token_use !== undefined) return
   // authentik describes a refresh token by an ID token's claims. Only the hash of its access token gives it away.
   if (answer.at_hash !== undefined && !matchers.has('at_hash')) {
-    throw invalid('it has an at_hash and no token_type, so it is a refresh token or an ID token')
+    throw invalidToken('it has an at_hash and no token_type, so it is a refresh token or an ID token')
   }
   const hasCheckedAudience = answer.aud !== undefined && (audiences !== false || matchers.has('aud'))
   if (!hasCheckedAudience && !matchers.has('token_type')) {
-    const refusal = invalid('it has neither token_type nor an aud that is checked, so it may be a refresh token')
+    const refusal = invalidToken('it has neither token_type nor an aud that is checked, so it may be a refresh token')
     throw audiences === false ? refusal : withMismatch(refusal, 'aud', audiences, answer.aud)
   }
 }
@@ -121,7 +121,7 @@ export class Introspector {
     if (active !== true) throw inactive()
     payload.iss ??= this.#issuer
     if (payload.iss !== this.#issuer && !this.#settings.aliases.has(payload.iss as string)) {
-      throw withMismatch(invalid('its iss is not the issuer that was asked'), 'iss', [this.#issuer], payload.iss)
+      throw withMismatch(invalidToken('its iss is not the issuer that was asked'), 'iss', [this.#issuer], payload.iss)
     }
     checkKind(payload, this.#settings)
     return toCredential(payload, this.#settings, Date.now() + LIFE_WITHOUT_EXP)

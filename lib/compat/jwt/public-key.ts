@@ -4,7 +4,7 @@
 import { createPublicKey, ECDH, type JsonWebKey, KeyObject, X509Certificate } from 'node:crypto'
 import { unescape } from 'node:querystring'
 import { types } from 'node:util'
-import { isRecord } from '../../../support/expect.js'
+import { isRecord } from '../../support/expect.js'
 
 /** A public key, or what to do about public material that gives no single key. That completes "option X must …". */
 export type PublicMaterial = KeyObject | string
