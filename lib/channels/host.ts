@@ -40,7 +40,7 @@ export class ChannelHost implements ControlFeature<LiveConnection> {
     if (!connection.open) return true
     // A route's own rate has counted the message already. A client that only subscribes needs no brake.
     if (connection.limits.maxBytesPerSecond === undefined && (type === 'call' || json.length > MIN_CALL_BYTES)) {
-      connection.socket.brake.pace(Math.max(json.length, MIN_CALL_BYTES), BYTES_PER_SECOND)
+      connection.inbox.throttle(Math.max(json.length, MIN_CALL_BYTES), BYTES_PER_SECOND)
     }
     // The client hears at the close that such a call has not run.
     if (port.isOutdated || (type === 'call' && connection.isDismissed)) return true

@@ -1,4 +1,5 @@
-// All that leans on the internals of ws and of Node's sockets. probe.ts tries the first at boot. The second may be missing.
+// All that leans on the internals of ws and of Node's sockets, to write faster: ws cannot send a ready frame.
+// ws-probe.ts tries those of ws at boot. Those of Node may be missing.
 import { writeSync } from 'node:fs'
 import { Socket } from 'node:net'
 import type { Duplex } from 'node:stream'
@@ -6,9 +7,12 @@ import type { WebSocket } from 'ws'
 
 export type WriteCallback = (error?: Error | null) => void
 
-/** Takes each frame that ws has built, as its header and perhaps a payload. */
+/** A frame's header, and perhaps a payload. */
+export type FrameParts = [Buffer, (Buffer | string)?]
+
+/** Takes each frame that ws has built. */
 export interface FrameSink {
-  takeFrame (parts: [Buffer, (Buffer | string)?], callback: WriteCallback | undefined): void
+  takeFrame (parts: FrameParts, callback: WriteCallback | undefined): void
 }
 
 const kSink = Symbol('fastify-ws-auth.sink')
@@ -33,9 +37,10 @@ export function unwrittenBytes (transport: Transport): number {
  * A socket with a timeout or a cork has to see its writes.
  */
 export function writeAtOnce (transport: Transport, chunk: Buffer): number {
-  const isPlain = Object.getPrototypeOf(transport) === Socket.prototype && !transport.timeout && transport.writableCorked === 0
+  const isPlain = Object.getPrototypeOf(transport) === Socket.prototype && !transport.timeout
+  const isIdle = transport.writableCorked === 0 && transport.writableLength === 0
   // Windows gives -1.
-  const fd = isPlain && transport.writableLength === 0 ? transport._handle?.fd ?? -1 : -1
+  const fd = isPlain && isIdle ? transport._handle?.fd ?? -1 : -1
   try {
     return fd < 0 ? 0 : writeSync(fd, chunk)
   } catch {
@@ -44,7 +49,7 @@ export function writeAtOnce (transport: Transport, chunk: Buffer): number {
   }
 }
 
-function divertedSendFrame (this: Sender, parts: [Buffer, (Buffer | string)?], callback: WriteCallback | undefined): void {
+function divertedSendFrame (this: Sender, parts: FrameParts, callback: WriteCallback | undefined): void {
   this[kSink]!.takeFrame(parts, callback)
 }
 
@@ -55,3 +60,15 @@ export function divertFrames (socket: WebSocket, sink: FrameSink): void {
 }
 
 export const peerHasClosed = (socket: WebSocket): boolean => inside(socket)._closeFrameReceived
+
+/** The listener through which ws reads the transport, right after the upgrade. Bun reads without one. */
+export const readerOf = (transport: Duplex): unknown => transport.listeners('data').at(-1)
+
+/**
+ * Does without `peerHasClosed`, by the arguments of a `socket.close`. ws stops reading before it answers a close or a
+ * bad frame. Only to a close does it answer with no code, or with bytes.
+ */
+export function isAnsweringClose (transport: Duplex, reader: unknown, code: unknown, reason: unknown): boolean {
+  const stoppedReading = reader !== undefined && !transport.listeners('data').some((other) => other === reader)
+  return stoppedReading && (code === undefined || Buffer.isBuffer(reason))
+}

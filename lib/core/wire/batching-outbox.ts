@@ -1,11 +1,47 @@
+import {
+  divertFrames, type FrameParts, type FrameSink, peerHasClosed, writeAtOnce, type WriteCallback
+} from '../../compat/ws.js'
+import { BlockPacker } from '../../support/buffers.js'
 import { errors } from '../../support/errors.js'
-import { Backlog } from './backlog.js'
-import type { Batch } from './batch.js'
-import type { Flusher } from './flusher.js'
-import { CONTROL_BIT, FINAL_CLOSE, joinParts } from './frame.js'
-import { bytesOf, type Message } from './message.js'
+import { type Batch, type Flusher, LARGE_CHUNK } from './flusher.js'
+import { bytesOf, CONTROL_BIT, FINAL_CLOSE, type Message } from './message.js'
 import { type DirectSocket, FULL_BATCH, type Link, Outbox, type SendOptions, sizeOf, snapshot } from './outbox.js'
-import { divertFrames, type FrameSink, peerHasClosed, writeAtOnce, type WriteCallback } from '../../compat/ws.js'
+
+/** One buffer from the header and the payload that ws has built. */
+function joinParts (header: Buffer, payload: Buffer | string): Buffer {
+  const frame = Buffer.allocUnsafe(header.length + Buffer.byteLength(payload))
+  frame.set(header)
+  if (typeof payload === 'string') frame.write(payload, header.length)
+  else frame.set(payload, header.length)
+  return frame
+}
+
+/** What waits for a reader that has fallen behind. Small chunks are packed, so a cap on bytes bounds the memory. */
+class Backlog extends BlockPacker {
+  bytes = 0
+  readonly callbacks: WriteCallback[] = []
+  readonly #chunks: Buffer[] = []
+  /** The bytes at the end of the block that are not among the chunks yet. */
+  #unsealed = 0
+
+  add (chunk: Buffer): void {
+    this.bytes += chunk.length
+    if (chunk.length >= LARGE_CHUNK) {
+      this.seal().push(chunk)
+      return
+    }
+    if (!this.fits(chunk.length)) this.seal()
+    this.pack(chunk)
+    this.#unsealed += chunk.length
+  }
+
+  /** Gives the chunks, with all that is packed so far among them. */
+  seal (): Buffer[] {
+    if (this.#unsealed > 0) this.#chunks.push(this.block.subarray(this.end - this.#unsealed, this.end))
+    this.#unsealed = 0
+    return this.#chunks
+  }
+}
 
 /** Writes the transport itself: every frame, ours or one that ws built, waits here in call order for the flusher. */
 export class BatchingOutbox extends Outbox implements FrameSink {
@@ -31,12 +67,14 @@ export class BatchingOutbox extends Outbox implements FrameSink {
   override send (message: Message): boolean {
     const pending = this.#pending
     const isSimple = this.compression === undefined && this.#heldByWs === 0 && this.postponed === undefined
-    if (pending === undefined || !isSimple || pending.bytes + message.frame.length >= this.#room) return super.send(message)
+    if (pending === undefined || !isSimple || pending.bytes + message.frame.length >= this.#room) {
+      return super.send(message)
+    }
     this.#pending = pending.append(message.frame)
     return true
   }
 
-  takeFrame ([header, payload]: [Buffer, (Buffer | string)?], callback: WriteCallback | undefined): void {
+  takeFrame ([header, payload]: FrameParts, callback: WriteCallback | undefined): void {
     const frame = payload === undefined ? header : joinParts(header, payload)
     if (this.#heldByWs > 0 && (header[0]! & CONTROL_BIT) === 0) this.#heldByWs--
     this.#push(this.#compressesNext ? this.compression!.compress(frame) : frame)
@@ -73,8 +111,9 @@ export class BatchingOutbox extends Outbox implements FrameSink {
   protected takeMessage (message: Message): void {
     const { compression } = this
     const compress = compression !== undefined && message.size >= compression.threshold
-    if (this.#heldByWs > 0 || (compress && !compression.isStateless(message.size))) this.#leaveToWs(message.data, { compress })
-    else this.#push(compress ? message.frameUnder(compression) : message.frame)
+    const needsWs = this.#heldByWs > 0 || (compress && !compression.isStateless(message.size))
+    if (needsWs) this.#leaveToWs(message.data, { compress })
+    else this.#push(compress ? message.compressedBy(compression) : message.frame)
   }
 
   protected takeAppData (data: unknown, options: SendOptions | undefined, callback: unknown, isWhole: boolean): void {
@@ -116,7 +155,7 @@ export class BatchingOutbox extends Outbox implements FrameSink {
   #writeBacklog (stillBehind: boolean): void {
     const backlog = this.#backlog
     this.#backlog = undefined
-    if (backlog !== undefined && backlog.bytes > 0) this.#write(backlog.chunks(), backlog.callbacks, stillBehind)
+    if (backlog !== undefined && backlog.bytes > 0) this.#write(backlog.seal(), backlog.callbacks, stillBehind)
   }
 
   /** For a reader that is `behind`, what follows goes to a backlog until this write is through. */
@@ -134,12 +173,12 @@ export class BatchingOutbox extends Outbox implements FrameSink {
       return
     }
     transport.cork()
-    chunks.forEach((chunk, position) => transport.write(chunk, position === chunks.length - 1 ? done : undefined))
+    chunks.forEach((chunk, index) => transport.write(chunk, index === chunks.length - 1 ? done : undefined))
     transport.uncork()
   }
 
   #afterWrite (callbacks: readonly WriteCallback[] | undefined, behind: boolean): WriteCallback {
-    const backlog = behind ? (this.#backlog = new Backlog()) : undefined
+    const backlog = behind ? (this.#backlog = new Backlog(4 * LARGE_CHUNK)) : undefined
     return (error) => {
       if (backlog !== undefined && this.#backlog === backlog) this.#writeBacklog(true)
       for (const callback of callbacks ?? []) callback(error)

@@ -1,6 +1,6 @@
 import { constants, deflateRawSync, type ZlibOptions } from 'node:zlib'
 import type { PerMessageDeflateOptions } from 'ws'
-import { buildFrame, COMPRESSED_BIT, payloadOf } from './frame.js'
+import { buildFrame, COMPRESSED_BIT, payloadOf } from './message.js'
 
 /** The default of ws. */
 const THRESHOLD = 1024
@@ -21,7 +21,8 @@ export class Compression {
   constructor (options: PerMessageDeflateOptions, keepsContext: boolean, windowBits: number) {
     this.threshold = options.threshold ?? THRESHOLD
     this.#keepsContext = keepsContext
-    this.#zlibOptions = { ...options.zlibDeflateOptions as ZlibOptions, windowBits, finishFlush: constants.Z_SYNC_FLUSH }
+    const zlibOptions = options.zlibDeflateOptions as ZlibOptions
+    this.#zlibOptions = { ...zlibOptions, windowBits, finishFlush: constants.Z_SYNC_FLUSH }
   }
 
   /** Whether a message of this size can do without the socket's own compressor. */
@@ -41,7 +42,7 @@ export class Compression {
 
 /**
  * A frame can serve many sockets only if it does not refer to what each of them got before.
- * The app's `false` leaves the choice to the client. Given `false` itself, ws refuses a client that asks for no context.
+ * The app's `false` leaves the choice to the client. Given `false`, ws would refuse a client that asks for no context.
  */
 export function preferringSharedFrames (options: PerMessageDeflateOptions): PerMessageDeflateOptions {
   return { ...options, serverNoContextTakeover: (options.serverNoContextTakeover ?? true) || undefined }
@@ -50,7 +51,7 @@ export function preferringSharedFrames (options: PerMessageDeflateOptions): PerM
 const known = new WeakMap<PerMessageDeflateOptions, Map<string, Compression>>()
 
 /** Reads what was agreed from the header lines of the 101 response. */
-export function agreedCompression (options: PerMessageDeflateOptions, headers: readonly string[]): Compression | undefined {
+export function agreedCompression (options: PerMessageDeflateOptions, headers: string[]): Compression | undefined {
   const terms = headers.find((line) => /^sec-websocket-extensions:.*permessage-deflate/i.test(line))
   if (terms === undefined) return undefined
   const keepsContext = !terms.includes('server_no_context_takeover')

@@ -9,25 +9,28 @@ export const OVERHEAD = 128
 
 export interface Holder {
   /** Hands over one message, or gives `false` if the connection may no longer have it. */
-  release (data: RawData, isBinary: boolean): boolean
-  /** Holding is over: all was handed over, or (`dropped`) nobody came for it. */
-  emptied (dropped: boolean): void
+  deliverHeld (data: RawData, isBinary: boolean): boolean
+  /** Holding is over: all was handed over, or (`dropped`) no listener was attached in time. */
+  holdEnded (dropped: boolean): void
+  dispatch (event: 'close', args: unknown[], listeners: readonly unknown[]): void
 }
 
 /** Messages that arrived before the handler had attached its listener. */
 export class HeldMessages {
   readonly #socket: WebSocket
   readonly #holder: Holder
-  readonly #patience: number
+  readonly #timeout: number
   readonly #queue: Array<{ data: RawData, isBinary: boolean, cost: number }> = []
   #bytes = 0
   #pauseTimer: NodeJS.Timeout | undefined
+  /** A close that came meanwhile, and the listeners that have been told. */
+  #close: { args: unknown[], told: readonly unknown[] } | undefined
 
-  /** A full hold is dropped after `patience` ms: a route that only pushes never listens, and must not stay paused. */
-  constructor (socket: WebSocket, holder: Holder, patience: number) {
+  /** A full queue is dropped after `timeout` ms: a route that only sends never listens, and must not stay paused. */
+  constructor (socket: WebSocket, holder: Holder, timeout: number) {
     this.#socket = socket
     this.#holder = holder
-    this.#patience = patience
+    this.#timeout = timeout
     socket.on('newListener', this.#onNewListener)
   }
 
@@ -37,7 +40,12 @@ export class HeldMessages {
     this.#bytes += cost
     if (this.#bytes <= MAX_HELD_BYTES || this.#pauseTimer !== undefined) return
     this.#socket.pause()
-    this.#pauseTimer = setTimeout(() => this.#finish(true), this.#patience).unref()
+    this.#pauseTimer = setTimeout(() => this.#finish(true), this.#timeout).unref()
+  }
+
+  /** Close listeners that are attached from now on get the event after the messages. */
+  closed (args: unknown[]): void {
+    this.#close = { args, told: this.#socket.rawListeners('close') }
   }
 
   // Deferred, so that the handler can attach its other listeners first.
@@ -53,7 +61,7 @@ export class HeldMessages {
       const { data, isBinary, cost } = this.#queue[released++]!
       this.#bytes -= cost
       if (this.#bytes <= MAX_HELD_BYTES) this.#resume()
-      if (!this.#holder.release(data, isBinary)) released = this.#queue.length
+      if (!this.#holder.deliverHeld(data, isBinary)) released = this.#queue.length
     }
     this.#queue.splice(0, released)
     if (this.#queue.length === 0) this.#finish(false)
@@ -70,6 +78,10 @@ export class HeldMessages {
     this.#queue.length = 0
     this.#socket.off('newListener', this.#onNewListener)
     this.#resume()
-    this.#holder.emptied(dropped)
+    this.#holder.holdEnded(dropped)
+    if (this.#close === undefined) return
+    const { args, told } = this.#close
+    const untold = this.#socket.rawListeners('close').filter((listener) => !told.includes(listener))
+    this.#holder.dispatch('close', args, untold)
   }
 }

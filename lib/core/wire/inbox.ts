@@ -2,14 +2,13 @@ import type { AsyncResource } from 'node:async_hooks'
 import type { RawData, WebSocket } from 'ws'
 import { CloseCode } from '../../protocol/close-codes.js'
 import { emptyContext, isPending } from '../../support/async.js'
-import { RateWindow } from '../../support/rates.js'
+import { RateWindow, Throttle, type Throttled } from '../../support/rates.js'
 import { logThrown } from '../../support/failure.js'
-import type { Brake } from './brake.js'
 import { HeldMessages, type Holder } from './held-messages.js'
 import type { WireOwner } from './owner.js'
 
 type Listener = (...args: unknown[]) => unknown
-type Socket = WebSocket & { readonly brake: Brake }
+type Socket = WebSocket & { readonly brake: Throttled }
 
 /** The app chooses the form, with `binaryType`. */
 function sizeOf (data: RawData | Blob): number {
@@ -26,8 +25,7 @@ export class Inbox extends RateWindow implements Holder {
   /** Until a listener has stayed on, a message that finds none is held. */
   #holding = true
   #held: HeldMessages | undefined
-  /** A close that came while messages were held, and the listeners that have been told. */
-  #earlyClose: { args: unknown[], told: readonly unknown[] } | undefined
+  #throttle: Throttle | undefined
 
   constructor (socket: Socket, owner: WireOwner) {
     super()
@@ -48,58 +46,57 @@ export class Inbox extends RateWindow implements Holder {
   message (data: RawData, isBinary: boolean): void {
     if (!this.#admit()) return
     const { maxBytesPerSecond = Infinity } = this.#owner.limits
-    if (maxBytesPerSecond !== Infinity) this.#socket.brake.pace(sizeOf(data), maxBytesPerSecond)
+    if (maxBytesPerSecond !== Infinity) this.throttle(sizeOf(data), maxBytesPerSecond)
     this.#ownContext().runInAsyncScope(this.#receive, this, data, isBinary)
   }
 
   controlFrame (event: 'ping' | 'pong', args: unknown[]): void {
-    if (this.#admit()) this.#dispatch(event, args)
+    if (this.#admit()) this.dispatch(event, args)
   }
 
-  closed (args: unknown[]): void {
-    if (this.#held !== undefined) this.#earlyClose = { args, told: this.#socket.rawListeners('close') }
-    this.#dispatch('close', args)
-  }
-
-  failed (args: unknown[]): void {
-    this.#dispatch('error', args)
-  }
-
-  release (data: RawData, isBinary: boolean): boolean {
+  /** The owner may have changed its mind while the message was held, so it is asked again. */
+  deliverHeld (data: RawData, isBinary: boolean): boolean {
     if (!this.#owner.mayHearHeld()) return false
-    this.#ownContext().runInAsyncScope(this.#hand, this, data, isBinary)
+    this.#ownContext().runInAsyncScope(this.#deliver, this, data, isBinary)
     return true
   }
 
-  emptied (dropped: boolean): void {
+  holdEnded (dropped: boolean): void {
     this.#held = undefined
-    if (dropped) {
-      this.#holding = false
-      this.#owner.log.warn('dropped the messages held for this connection: its handler attached no message listener')
-    }
-    if (this.#earlyClose === undefined) return
-    const { args, told } = this.#earlyClose
-    this.#dispatch('close', args, this.#socket.rawListeners('close').filter((listener) => !told.includes(listener)))
+    if (!dropped) return
+    this.#holding = false
+    this.#owner.log.warn('dropped the messages held for this connection: its handler attached no message listener')
   }
 
-  /** Keeps a listener's failure to its own connection. */
-  #contain (error: unknown): void {
-    logThrown(this.#owner.log, error, 'a WebSocket listener failed')
-    this.#owner.close(CloseCode.ServerError, 'server error')
+  closed (args: unknown[]): void {
+    this.#throttle?.stop()
+    this.#held?.closed(args)
+    this.dispatch('close', args)
+  }
+
+  /** Counts bytes that have been read. What is over the rate waits in the peer. */
+  throttle (bytes: number, perSecond: number): void {
+    (this.#throttle ??= new Throttle(this.#socket.brake)).count(bytes, perSecond)
+  }
+
+  /** For every event but a message. */
+  dispatch (event: 'ping' | 'pong' | 'close' | 'error', args: unknown[], listeners?: readonly unknown[]): void {
+    listeners ??= this.#socket.rawListeners(event)
+    if (listeners.length > 0) this.#ownContext().runInAsyncScope(this.#call, this, listeners, args)
+  }
+
+  /** Contains the rejection of what a listener returned. */
+  watch (result: unknown): void {
+    if (isPending(result)) result.then(undefined, (error) => this.#contain(error))
   }
 
   #admit (): boolean {
     const now = Date.now()
-    // A frame that is not heard has still been read, so it counts too.
-    const isHeard = this.#owner.mayHear(now)
-    if (this.countInWindow(now, 1000) <= this.#owner.limits.maxMessagesPerSecond) return isHeard
+    // A frame that the owner refuses has still been read, so it counts too.
+    const isAllowed = this.#owner.mayHear(now)
+    if (this.countInWindow(now, 1000) <= this.#owner.limits.maxMessagesPerSecond) return isAllowed
     this.#owner.exceed('maxMessagesPerSecond', CloseCode.TooManyRequests)
     return false
-  }
-
-  /** Another connection's code can set off an event here. Listeners must not see its AsyncLocalStorage stores. */
-  #ownContext (): AsyncResource {
-    return (this.#context ??= emptyContext())
   }
 
   #receive (data: RawData, isBinary: boolean): void {
@@ -107,17 +104,13 @@ export class Inbox extends RateWindow implements Holder {
     if (this.#holding && (this.#held !== undefined || this.#socket.listenerCount('message') === 0)) {
       (this.#held ??= new HeldMessages(this.#socket, this, this.#owner.limits.handshakeTimeout)).add(data, isBinary)
     } else {
-      this.#hand(data, isBinary)
+      this.#deliver(data, isBinary)
     }
   }
 
-  #hand (data: RawData, isBinary: boolean): void {
+  #deliver (data: RawData, isBinary: boolean): void {
     this.#call(this.#socket.rawListeners('message'), [data, isBinary])
     if (this.#holding && this.#held === undefined) this.#holding = this.#socket.listenerCount('message') === 0
-  }
-
-  #dispatch (event: string, args: unknown[], listeners = this.#socket.rawListeners(event)): void {
-    if (listeners.length > 0) this.#ownContext().runInAsyncScope(this.#call, this, listeners, args)
   }
 
   // Not emit(), which lets a throw escape into ws and never sees a rejection.
@@ -131,8 +124,14 @@ export class Inbox extends RateWindow implements Holder {
     }
   }
 
-  /** Contains the rejection of what a listener returned. */
-  watch (result: unknown): void {
-    if (isPending(result)) result.then(undefined, (error) => this.#contain(error))
+  /** Keeps a listener's failure to its own connection. */
+  #contain (error: unknown): void {
+    logThrown(this.#owner.log, error, 'a WebSocket listener failed')
+    this.#owner.close(CloseCode.ServerError, 'server error')
+  }
+
+  /** Another connection's code can set off an event here. Listeners must not see its AsyncLocalStorage stores. */
+  #ownContext (): AsyncResource {
+    return (this.#context ??= emptyContext())
   }
 }

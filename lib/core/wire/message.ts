@@ -1,8 +1,31 @@
+// Messages, and the frames of RFC 6455 as a server sends them.
 import { types } from 'node:util'
 import { errors } from '../../support/errors.js'
 import { expectArgument } from '../../support/expect.js'
-import type { Compression } from './compression.js'
-import { buildFrame, FINAL_BINARY, FINAL_TEXT, payloadOf } from './frame.js'
+
+// The first byte of a frame, and its bits.
+const FINAL_TEXT = 0x81
+export const FINAL_BINARY = 0x82
+export const FINAL_CLOSE = 0x88
+export const CONTROL_BIT = 0x08
+export const COMPRESSED_BIT = 0x40
+
+/** A frame with a copy of `payload`, which has `size` bytes. */
+export function buildFrame (firstByte: number, payload: string | Uint8Array, size: number): Buffer {
+  const offset = size < 126 ? 2 : size < 65536 ? 4 : 10
+  const frame = Buffer.allocUnsafe(offset + size)
+  frame[0] = firstByte
+  frame[1] = offset === 2 ? size : offset === 4 ? 126 : 127
+  if (offset === 4) frame.writeUInt16BE(size, 2)
+  else if (offset === 10) frame.writeBigUInt64BE(BigInt(size), 2)
+  if (typeof payload === 'string') frame.write(payload, offset)
+  else frame.set(payload, offset)
+  return frame
+}
+
+export function payloadOf (frame: Buffer): Buffer {
+  return frame.subarray(frame[1] === 127 ? 10 : frame[1] === 126 ? 4 : 2)
+}
 
 /** A view of the value's bytes, if it is any kind of buffer. */
 export function bytesOf (value: unknown): Uint8Array | undefined {
@@ -25,13 +48,17 @@ function toData (value: unknown): string | Uint8Array {
   return json
 }
 
-/** A message, serialised, framed and compressed once for all who get it. It copies the caller's bytes, which may change before the write. */
+interface Compressor {
+  compress (frame: Buffer): Buffer
+}
+
+/** Serialised, framed and compressed once for all who get it. It copies the caller's bytes, which may change later. */
 export class Message {
   readonly frame: Buffer
   /** Of the payload, in bytes. */
   readonly size: number
   readonly #text: string | undefined
-  #compressed: Map<Compression, Buffer> | undefined
+  #compressed: Map<Compressor, Buffer> | undefined
 
   /** With `framedSize`, the value is the `frame` of an earlier message of that size, and is not copied. */
   constructor (value: unknown, framedSize?: number) {
@@ -56,11 +83,10 @@ export class Message {
     return this.#text ?? (this.frame[0] === FINAL_TEXT ? payloadOf(this.frame).toString() : payloadOf(this.frame))
   }
 
-  /** The frame for sockets on these terms. The first of them pays for compressing it. */
-  frameUnder (compression: Compression): Buffer {
-    if (this.size < compression.threshold) return this.frame
-    let frame = this.#compressed?.get(compression)
-    if (frame === undefined) (this.#compressed ??= new Map()).set(compression, frame = compression.compress(this.frame))
+  /** The frame for all sockets that share the compressor. The first of them pays for compressing it. */
+  compressedBy (compressor: Compressor): Buffer {
+    let frame = this.#compressed?.get(compressor)
+    if (frame === undefined) (this.#compressed ??= new Map()).set(compressor, frame = compressor.compress(this.frame))
     return frame
   }
 }

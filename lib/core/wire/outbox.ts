@@ -1,11 +1,11 @@
 import type { Socket } from 'node:net'
 import type { Duplex } from 'node:stream'
 import type { WebSocket } from 'ws'
+import { unwrittenBytes } from '../../compat/ws.js'
 import { destroyIfIgnored } from './closing.js'
 import type { Compression } from './compression.js'
 import type { Flusher } from './flusher.js'
 import { bytesOf, type Message } from './message.js'
-import { unwrittenBytes } from '../../compat/ws.js'
 
 export interface SendOptions {
   binary?: boolean
@@ -30,24 +30,23 @@ export interface Link {
 /** A batch of this size gains nothing by waiting for more. */
 export const FULL_BATCH = 64 * 1024
 
-/** A ping follows each time that this much has been relayed. The heartbeat's own may wait behind megabytes of that. */
+/** A ping follows each time that this much has been relayed, since the heartbeat's may wait behind megabytes. */
 const RELAYED_PER_PING = 256 * 1024
 
 const kOutbox = Symbol('fastify-ws-auth.outbox')
 
 type Ending = (this: Duplex & { [kOutbox]?: Outbox }, ...args: any[]) => any
 
+/** One wrapper for all transports that share the method, rather than a closure each. */
 const endings = new WeakMap<Ending, Ending>()
 
-/** One wrapper for all transports that share the method, rather than a closure each. */
 function flushingFirst (ending: Ending): Ending {
-  if (!endings.has(ending)) {
-    endings.set(ending, function (...args) {
-      this[kOutbox]!.flushAll()
-      return ending.apply(this, args)
-    })
+  const wrapper: Ending = function (...args) {
+    this[kOutbox]!.flushAll()
+    return ending.apply(this, args)
   }
-  return endings.get(ending)!
+  endings.set(ending, wrapper)
+  return wrapper
 }
 
 /** For bytes that ws reads only later, by when the caller may have changed them. */
@@ -57,10 +56,11 @@ export function snapshot (data: unknown): unknown {
 }
 
 export function sizeOf (data: unknown): number {
-  return typeof data === 'string' ? Buffer.byteLength(data) : bytesOf(data)?.length ?? (data as Blob | undefined)?.size ?? 0
+  if (typeof data === 'string') return Buffer.byteLength(data)
+  return bytesOf(data)?.length ?? (data as Blob | undefined)?.size ?? 0
 }
 
-/** The one way out of a socket. It keeps the order of the calls, and the limit on what waits. Subclasses do the writing. */
+/** The one way out of a socket. It keeps the order of the calls and the limit on what waits. Subclasses write. */
 export abstract class Outbox {
   protected readonly socket: DirectSocket
   protected readonly transport: Duplex
@@ -82,8 +82,8 @@ export abstract class Outbox {
     this.limit = maxBufferedBytes
     // The app can reach the transport, as request.raw.socket, and end it while messages wait here.
     ;(transport as ThisParameterType<Ending>)[kOutbox] = this
-    transport.end = flushingFirst(transport.end)
-    transport.destroy = flushingFirst(transport.destroy)
+    transport.end = endings.get(transport.end) ?? flushingFirst(transport.end)
+    transport.destroy = endings.get(transport.destroy) ?? flushingFirst(transport.destroy)
   }
 
   /** What waits here, beyond what ws counts. */
@@ -103,7 +103,7 @@ export abstract class Outbox {
     return true
   }
 
-  /** For a protocol's own few small messages, which must not cost a reader that is busy with a large one its connection. */
+  /** For a protocol's own few small messages, which must not close a reader that is busy with a large one. */
   sendPastLimit (message: Message): void {
     if (this.postponed === undefined) return this.takeMessage(message)
     this.postponed.messages.push(message)
@@ -147,10 +147,11 @@ export abstract class Outbox {
   /** Sets the deadline of a close that has begun. A `peer` that is still reading gets more time. */
   awaitAnswer (peer?: { heardAt (): number, mayStay (transport: Duplex): boolean }): void {
     const { socket, transport } = this
+    const raw = transport as Socket
     destroyIfIgnored(transport, peer && {
       bytes: this.bytesSent + socket.bufferedByWs,
       mayStay: () => peer.mayStay(transport),
-      signsOfLife: () => [peer.heardAt(), (transport as Socket).bytesRead, -unwrittenBytes(transport), -socket.bufferedByWs]
+      signsOfLife: () => [peer.heardAt(), raw.bytesRead, -unwrittenBytes(transport), -socket.bufferedByWs]
     })
   }
 
@@ -171,5 +172,7 @@ export abstract class Outbox {
   protected abstract takeMessage (message: Message): void
 
   /** `isWhole` says that the data is no fragment. */
-  protected abstract takeAppData (data: unknown, options: SendOptions | undefined, callback: unknown, isWhole: boolean): void
+  protected abstract takeAppData (
+    data: unknown, options: SendOptions | undefined, callback: unknown, isWhole: boolean
+  ): void
 }

@@ -1,16 +1,11 @@
 import type { FastifyBaseLogger } from 'fastify'
 import type { RawData } from 'ws'
-
-export interface WireLimits {
-  readonly maxMessagesPerSecond: number
-  readonly maxBytesPerSecond: number | undefined
-  readonly handshakeTimeout: number
-}
+import type { AllLimits } from '../../support/limits.js'
 
 /** What the wire asks of whoever answers for a socket. The wire moves bytes, and leaves each decision to this. */
 export interface WireOwner {
   readonly log: FastifyBaseLogger
-  readonly limits: WireLimits
+  readonly limits: AllLimits
   /** No closing handshake has begun. */
   readonly open: boolean
   /** The server ended it, so nothing more from the peer is heard. */
@@ -29,7 +24,7 @@ export interface WireOwner {
   exceed (limit: string, code: number): void
   close (code: number, reason: string): void
   /** Every closing handshake starts here, whoever asked for it. */
-  closeWith (code: number | undefined, reason: string, byPeer: boolean, sendClose: (code: number | undefined) => void): void
+  closeWith (code: number | undefined, reason: string, byPeer: boolean, sendClose: (code?: number) => void): void
   terminated (): void
   ended (code: number, reason: string): void
 }

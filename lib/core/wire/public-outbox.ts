@@ -1,12 +1,11 @@
-import { FINAL_BINARY, payloadOf } from './frame.js'
-import type { Message } from './message.js'
+import { isAnsweringClose, readerOf } from '../../compat/ws.js'
+import { FINAL_BINARY, type Message, payloadOf } from './message.js'
 import { FULL_BATCH, Outbox, type SendOptions, sizeOf, snapshot } from './outbox.js'
 
-/** Sends through the public API of ws alone. Each socket frames and compresses for itself, and a cork gathers its writes. */
+/** Sends through the public API of ws alone. Each socket frames and compresses for itself; a cork gathers writes. */
 export class PublicOutbox extends Outbox {
   #corked = false
-  /** The listener through which ws reads the transport. Bun reads without one. */
-  readonly #reader = this.transport.listeners('data').at(-1)
+  readonly #reader = readerOf(this.transport)
 
   flush (): void {
     if (!this.#corked) return
@@ -14,10 +13,8 @@ export class PublicOutbox extends Outbox {
     this.transport.uncork()
   }
 
-  /** ws stops reading before it answers a close or a bad frame. Only to a close does it answer with no code, or with bytes. */
   isAnswerToPeer (code: number | undefined, reason: unknown): boolean {
-    const stoppedReading = this.#reader !== undefined && !this.transport.listeners('data').includes(this.#reader)
-    return stoppedReading && (code === undefined || Buffer.isBuffer(reason))
+    return isAnsweringClose(this.transport, this.#reader, code, reason)
   }
 
   protected waitingBytes (): number {
