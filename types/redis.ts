@@ -9,11 +9,19 @@ export interface RedisBrokerOptions {
   prefix?: string
   /** How long a call waits for Redis before it rejects, and a silent link before it is replaced. Default: 5,000. */
   timeout?: number
-  /** How long `count`, `reauthorize` and the like wait for a node that is alive. Keep it above `limits.handshakeTimeout`. Default: 15,000. */
+  /**
+   * How long `count`, `reauthorize` and the like wait for a node that is alive. Keep it above
+   * `limits.handshakeTimeout`. Default: 15,000.
+   */
   answerTimeout?: number
-  /** How long after its last heartbeat a node counts as dead. Heartbeats are up to 40% of this apart. Default: 5,000. */
+  /**
+   * How long after its last heartbeat a node counts as dead. Heartbeats are up to 40% of this apart. Default: 5,000.
+   */
   nodeTimeout?: number
-  /** How long a node goes on admitting callers while it may be missing revocations; then 503. `Infinity` never stops. Default: 15,000. */
+  /**
+   * How long a node goes on admitting callers while it may be missing revocations; then 503. `Infinity` never stops.
+   * Default: 15,000.
+   */
   grace?: number
   /**
    * How long running nodes get to come and write back their revocations to a Redis that is new, restarted or emptied.

@@ -1,11 +1,10 @@
 import { lookup } from 'node:dns'
 import type { Socket } from 'node:net'
-import type { Cluster, ClusterNode, DNSLookupFunction, Redis, RedisOptions } from 'ioredis'
+import type { Cluster, ClusterNode, DNSLookupFunction, Redis } from 'ioredis'
 import type { RedisClient } from '../../../types/redis.js'
+import { seedsOf, type Sentinels, sentinelsOf } from '../../compat/ioredis.js'
 
-export type Connection = Redis | Cluster
-
-type Sentinels = NonNullable<RedisOptions['sentinels']>
+export type Client = Redis | Cluster
 
 const never = (): null => null
 
@@ -29,15 +28,15 @@ const PLAIN = {
   maintNotifications: 'disabled'
 } as const
 
-const membersOf = (cluster: Cluster): ClusterNode[] => cluster.nodes().map(({ options: { host, port } }) => ({ host, port }))
+function membersOf (cluster: Cluster): ClusterNode[] {
+  return cluster.nodes().map(({ options: { host, port } }) => ({ host, port }))
+}
 
 /** The copy starts from any member that is known, since the app's seed addresses may all be dead by now. */
 function copyOfCluster (cluster: Cluster, lastMembers: ClusterNode[]): Cluster {
   const { dnsLookup = lookup, useSRVRecords } = cluster.options
-  // ioredis has no public way to ask for the seeds. They come last, so that their own options win.
-  const { startupNodes } = cluster as unknown as { startupNodes: ClusterNode[] }
-  // A member's host name has no SRV record.
-  const addresses = useSRVRecords ? [] : [...lastMembers, ...membersOf(cluster), ...startupNodes]
+  // A member's host name has no SRV record. The seeds come last, so that their own options win.
+  const addresses = useSRVRecords ? [] : [...lastMembers, ...membersOf(cluster), ...seedsOf(cluster)]
   // ioredis would give up on all addresses for one name that has gone. This way, only that address fails.
   const tolerantLookup: DNSLookupFunction = (host, done) => {
     dnsLookup(host, (error, address) => done(null, error ? host : address))
@@ -58,19 +57,13 @@ function copyOfCluster (cluster: Cluster, lastMembers: ClusterNode[]): Cluster {
   })
 }
 
-/** The sentinels that a connection knows, also from other sentinels, with the one that answered first. ioredis has no public way to ask. */
-function sentinelsOf (connection: unknown): Sentinels | undefined {
-  const list = (connection as { connector?: { sentinelIterator?: { sentinels?: unknown } } } | undefined)?.connector?.sentinelIterator?.sentinels
-  return Array.isArray(list) && list.length > 0 ? list : undefined
-}
-
 /** Where a connection that a sentinel has directed ended up. */
-export function addressOf (connection: Connection): string {
+export function addressOf (connection: Client): string {
   const { remoteAddress, remotePort } = (connection as Redis).stream as Socket
   return `${remoteAddress} ${remotePort}`
 }
 
-/** Makes connections modelled on the app's client. They never reconnect, so the addresses that they learn are kept here. */
+/** Makes copies of the app's client. They never reconnect, so the addresses that they learn are kept here. */
 export class Dialer {
   readonly usesSentinels: boolean
   readonly #client: RedisClient
@@ -85,7 +78,7 @@ export class Dialer {
   }
 
   /** With `watchesFailovers`, the connection ends as soon as any sentinel names a new master. */
-  create ({ watchesFailovers = false } = {}): Connection {
+  create ({ watchesFailovers }: { watchesFailovers: boolean }): Client {
     if (this.#client.isCluster) {
       const cluster = copyOfCluster(this.#client as Cluster, this.#clusterMembers)
       return cluster.once('ready', () => { this.#clusterMembers = membersOf(cluster) })
@@ -101,8 +94,8 @@ export class Dialer {
       // A silent sentinel must be passed over before the session gives up. This covers connecting to it too.
       sentinelCommandTimeout: Math.ceil(this.#timeout / 3)
     })
+    if (!watchesFailovers) return connection
     // After ioredis's own listener, which puts the list in order.
-    if (watchesFailovers) connection.once('ready', () => queueMicrotask(() => { this.#sentinels = sentinelsOf(connection) }))
-    return connection
+    return connection.once('ready', () => queueMicrotask(() => { this.#sentinels = sentinelsOf(connection) }))
   }
 }

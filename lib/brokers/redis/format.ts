@@ -1,33 +1,34 @@
-// What is stored in Redis, as docs/redis-format.md describes it. Nodes of other releases read it too.
-import type { Revocation } from '../../../types/broker.js'
-import { withTenant } from '../../core/identity/revocations.js'
-import { isRecord } from '../../support/expect.js'
-
-export const FORMAT = 1
+// Redis's keys, stream ids and entry fields, as docs/redis-format.md describes them. Other releases read them too.
+import { FORMAT, sortable } from '../log/format.js'
+import type { Entry, EntrySender, IdOrder, UnreadableEntry } from '../log/store.js'
 
 /** The keys that a script is given, in this order. */
-export const KEY_NAMES = ['state', 'log', 'sizes', 'nodes', 'restoring', 'revocations', 'revocation-ends', 'tickets', 'ticket-ends', 'cursors'] as const
+export const KEY_NAMES = [
+  'state', 'log', 'sizes', 'nodes', 'restoring', 'revocations', 'revocation-ends', 'tickets', 'ticket-ends', 'cursors'
+] as const
 
 export function keyOf (prefix: string, name: typeof KEY_NAMES[number] | `answers:${string}`): string {
   // A brace in the prefix would end the hash tag early.
   return `ws-auth:{${prefix.replace(/[%{}]/g, encodeURIComponent)}}:${name}`
 }
 
-export const NO_ID = '0-0'
-
-export function isStreamId (value: string | undefined): value is string {
-  return value !== undefined && /^\d+-\d+$/.test(value)
+/** A stream id is a time and a count. */
+export const streamIds: IdOrder = {
+  zero: '0-0',
+  isLater (id, other) {
+    if (id === other) return false
+    // Most ids differ in their time, and this runs for each entry.
+    const lead = parseInt(id) - parseInt(other)
+    if (lead !== 0) return lead > 0
+    const [time = 0n, count = 0n] = id.split('-').map(BigInt)
+    const [otherTime = 0n, otherCount = 0n] = other.split('-').map(BigInt)
+    return time === otherTime ? count > otherCount : time > otherTime
+  },
+  markOf: (id) => id.split('-').map((part) => sortable(BigInt(part))).join('')
 }
 
-export function isLater (id: string, other: string): boolean {
-  if (id === other) return false
-  // Most ids differ in their time, and this runs for each entry.
-  const lead = parseInt(id) - parseInt(other)
-  if (lead !== 0) return lead > 0
-  const [time = 0n, count = 0n] = id.split('-').map(BigInt)
-  const [otherTime = 0n, otherCount = 0n] = other.split('-').map(BigInt)
-  return time === otherTime ? count > otherCount : time > otherTime
-}
+const isStreamId = (text: string | undefined): text is string => text !== undefined && /^\d+-\d+$/.test(text)
+const asStreamId = (text: string | undefined): string | undefined => isStreamId(text) ? text : undefined
 
 export type StreamEntry = [id: Buffer, fields: Buffer[]]
 
@@ -37,116 +38,26 @@ export function fieldsOf ([, list]: StreamEntry): Map<string, Buffer | undefined
   return fields
 }
 
-/** The first byte of each item in an entry's body. */
-export const Item = {
-  selector: 0x53,
-  text: 0x54,
-  bytes: 0x42,
-  command: 0x43,
-  revocation: 0x52,
-  dropped: 0x44,
-  hello: 0x48,
-  leaving: 0x4c
-} as const
-
-export type ItemType = typeof Item[keyof typeof Item]
-
-export const ITEM_HEADER = 5
-
-/** Messages, commands and revocations are numbered by their place among those of their entry. */
-export const isNumbered = (type: number): boolean => type === Item.text || type === Item.bytes || type === Item.command || type === Item.revocation
-
-/** No entry has room for 2^20 items. */
-export const numberOf = (sequence: number, count: number): number => sequence * 2 ** 20 + count
-
-/** Bytes are copied, or one message waiting for a slow peer would keep the whole entry in memory. */
-export function dataIn (type: number, body: Buffer, start: number, end: number): string | Buffer {
-  return type === Item.text ? body.toString('utf8', start, end) : Buffer.from(body.subarray(start, end))
+/** The field `after`: an era and an id, which are empty if there are none, and perhaps `triedAfter`. */
+export function afterField ({ after, triedAfter }: EntrySender): string {
+  const last = after === undefined ? '' : `${after.era} ${after.id}`
+  return triedAfter === undefined ? last : `${last || ' '} ${triedAfter}`
 }
 
-/** Builds an entry's body: items of one type byte, a 32-bit length and a payload. */
-export class BodyWriter {
-  #buffer = Buffer.allocUnsafe(512)
-  length = 0
+export function parseEntry (entry: StreamEntry): Entry | UnreadableEntry {
+  const fields = fieldsOf(entry)
+  const text = (field: string): string | undefined => fields.get(field)?.toString()
+  const [id, prev, era, from] = [entry[0].toString(), asStreamId(text('prev')), text('era'), text('from')]
+  const [time, size] = [parseInt(id), entry[1].at(-1)?.length ?? 0]
+  if (text('v') !== String(FORMAT)) return { id, prev, era, size, problem: `it is not of format ${FORMAT}` }
 
-  add (type: ItemType, payload: string | Uint8Array): void {
-    const size = typeof payload === 'string' ? Buffer.byteLength(payload) : payload.byteLength
-    const start = this.length + ITEM_HEADER
-    if (start + size > this.#buffer.length) {
-      const larger = Buffer.allocUnsafe(Math.max(start + size, this.#buffer.length * 2))
-      this.#buffer.copy(larger, 0, 0, this.length)
-      this.#buffer = larger
-    }
-    this.#buffer[this.length] = type
-    this.#buffer.writeUInt32BE(size, this.length + 1)
-    if (typeof payload === 'string') this.#buffer.write(payload, start)
-    else this.#buffer.set(payload, start)
-    this.length = start + size
+  const sequence = Number(text('seq'))
+  const [afterEra, afterId, triedAfter] = text('after')?.split(' ') ?? []
+  const after = afterEra !== undefined && isStreamId(afterId) ? { era: afterEra, id: afterId } : undefined
+  const isSenderValid = Number.isSafeInteger(sequence) && (after !== undefined || afterEra === '')
+  if (prev === undefined || era === undefined || (from !== undefined && !isSenderValid)) {
+    return { id, prev, era, size, problem: 'its fields are malformed' }
   }
-
-  get bytes (): Buffer {
-    return this.#buffer.subarray(0, this.length)
-  }
-}
-
-/** Visits each item, or none if the body is cut short; says which. */
-export function readBody (body: Buffer, visit: (type: number, start: number, end: number) => void): boolean {
-  const endOf = (offset: number): number => offset + ITEM_HEADER + body.readUInt32BE(offset + 1)
-  let offset = 0
-  while (offset + ITEM_HEADER <= body.length) offset = endOf(offset)
-  if (offset !== body.length) return false
-  for (offset = 0; offset < body.length; offset = endOf(offset)) visit(body.readUInt8(offset), offset + ITEM_HEADER, endOf(offset))
-  return true
-}
-
-/** Like `JSON.parse`, whose own error would quote the text into the log. */
-export function parseJson (text: string): unknown {
-  try {
-    return JSON.parse(text)
-  } catch {
-    throw new Error('it is not JSON')
-  }
-}
-
-/** The selector in a `D` item. With none, or one that cannot be read, the drop concerns everyone. */
-export function audienceIn (payload: string): unknown {
-  try {
-    return JSON.parse(payload)
-  } catch {
-    return undefined
-  }
-}
-
-export function encodeRecord (fields: object): string {
-  return JSON.stringify({ v: FORMAT, ...fields })
-}
-
-export function decodeRecord (text: string): Record<string, unknown> {
-  const record = parseJson(text)
-  if (!isRecord(record) || record.v !== FORMAT) throw new Error(`it is not of format ${FORMAT}`)
-  return record
-}
-
-/**
- * The payload of an `R` item. The tenant stands outside `revocation`: nodes of 0.1 and 0.2 let one tenant's revocation
- * replace another's, and write back the fields of the one that is left. What they write must hold for every tenant.
- */
-export function revocationItem ({ tenant, ...revocation }: Revocation, ask: number | undefined): string {
-  return JSON.stringify({ ask, revocation, tenant })
-}
-
-/** The node checks the fields. */
-export function revocationIn ({ revocation, tenant }: Record<string, unknown>): Revocation {
-  return withTenant(revocation as Revocation, tenant)
-}
-
-/** A revocation's member in the store. `at` is its score, so that revoking the same thing again takes no more room. */
-export function revocationMember ({ kind, value, issuer, until, tenant }: Revocation): string {
-  return JSON.stringify({ v: FORMAT, kind, value, issuer, until, tenant })
-}
-
-/** The node checks the fields. */
-export function storedRevocation (member: string, at: number): Revocation {
-  const { v, ...fields } = decodeRecord(member)
-  return { ...fields, at } as Revocation
+  const sender = from === undefined ? undefined : { id: from, sequence, after, triedAfter: asStreamId(triedAfter) }
+  return { id, prev, era, time, size, sender, body: fields.get('body') }
 }

@@ -1,9 +1,9 @@
 /** The other nodes that are alive. */
-export class Roster {
-  nodes = new Set<string>()
+export class LiveNodes {
+  ids = new Set<string>()
   readonly #self: string
   readonly #nodeTimeout: number
-  /** Nodes that have said they leave. A reply that is older than their word may still come, and list them. */
+  /** Nodes that have said they leave. An older reply from the store may still come, and list them. */
   readonly #left = new Set<string>()
   #era: string | undefined
   #holdUntil = 0
@@ -13,7 +13,7 @@ export class Roster {
     this.#nodeTimeout = nodeTimeout
   }
 
-  /** After an outage the others need a moment to come back too. Until then, nobody is struck off. */
+  /** After an outage the others need a moment to come back too. Until then, a silent node stays listed. */
   hold (): void {
     this.#holdUntil = performance.now() + this.#nodeTimeout
   }
@@ -22,16 +22,16 @@ export class Roster {
     return performance.now() < this.#holdUntil
   }
 
-  strikeOff (node: string): void {
-    this.nodes.delete(node)
+  remove (node: string): void {
+    this.ids.delete(node)
     this.#left.add(node)
   }
 
   update (liveNodes: string[], era: string): void {
     if (era !== (this.#era ?? era)) this.hold()
     this.#era = era
-    this.nodes = new Set(this.isHeld ? [...this.nodes, ...liveNodes] : liveNodes)
-    this.nodes.delete(this.#self)
-    for (const node of this.#left) if (!this.nodes.delete(node)) this.#left.delete(node)
+    this.ids = new Set(this.isHeld ? [...this.ids, ...liveNodes] : liveNodes)
+    this.ids.delete(this.#self)
+    for (const node of this.#left) if (!this.ids.delete(node)) this.#left.delete(node)
   }
 }

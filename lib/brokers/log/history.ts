@@ -1,33 +1,51 @@
 import { randomBytes } from 'node:crypto'
 import type { BrokerNode, NodeHistory, PastEvent, Place } from '../../../types/broker.js'
-import { isRecord } from '../../support/expect.js'
-import type { Placement } from './continuity.js'
-import { audienceIn, dataIn, isLater, isNumbered, Item, NO_ID, numberOf, parseJson, readBody, revocationIn } from './format.js'
-import { readBack } from './read-back.js'
-import type { Session } from './session.js'
+import {
+  audienceIn, dataIn, isNumbered, Item, numberOf, parseItem, parseJson, readBody, revocationIn, sortable
+} from './format.js'
+import type { StoreSession } from './session.js'
+import type { Entry, IdOrder } from './store.js'
 
 const ENTRY_START = '0'
 const ENTRY_END = 'z'
 
-/** Digits that sort as the number does: how many there are comes first. */
-function sortable (number: number | bigint): string {
-  const digits = number.toString(36)
-  return digits.length.toString(36) + digits
-}
+const MAX_ENTRIES_PER_PAGE = 512
+const BYTES_PER_PAGE = 1024 * 1024
 
-const markOf = (id: string): string => id.split('-').map((part) => sortable(BigInt(part))).join('')
+/** What an entry costs beyond its body. */
+const ENTRY_COST = 256
+
+/** The entries up to `head`, oldest first, as far back as they are wanted, readable, of this era and without a hole. */
+async function readBack (session: StoreSession, head: string, era: string, limits: NodeHistory): Promise<Entry[]> {
+  const found: Entry[] = []
+  let wanted = head
+  let bytes = 0
+  for (let count = 1; ;) {
+    const page = await session.call((store) => store.readBackwards(wanted, count))
+    const before = bytes
+    for (const entry of page) {
+      if ('problem' in entry || entry.id !== wanted || entry.era !== era) return found.reverse()
+      if (bytes > limits.maxBytes || (found[0] ?? entry).time - entry.time > limits.reach) return found.reverse()
+      found.push(entry)
+      bytes += ENTRY_COST + (entry.body?.length ?? 0)
+      wanted = entry.prev
+    }
+    if (page.length < count) return found.reverse()
+    count = Math.min(2 * count, MAX_ENTRIES_PER_PAGE, Math.ceil(count * BYTES_PER_PAGE / (bytes - before)))
+  }
+}
 
 function eventIn (type: number, payload: string): PastEvent | undefined {
   if (type === Item.dropped) return { dropped: audienceIn(payload) }
-  const item = parseJson(payload)
-  if (!isRecord(item)) throw new Error('an item is not an object')
+  const item = parseItem(payload)
   if (type === Item.command) return { command: item.command }
   // One that is written back after a restart is old news.
   return item.ask === undefined ? undefined : { revocation: revocationIn(item) }
 }
 
-/** Tells a node that has `resume` on where each item stands in the log. A mark is an entry's id and an offset in its body. */
-export class History {
+/** Tells a node that has `resume` on where each item stands in the log. A mark is an entry's id and an offset in it. */
+export class HistoryFeed {
+  readonly #ids: IdOrder
   readonly #node: BrokerNode
   readonly #history: NodeHistory
   /** Each sender's last entry among those read back. The reader knows only of later ones. */
@@ -37,34 +55,36 @@ export class History {
   #joined: { head: string, era: string } | undefined
   #isStarted = false
   #era = ''
-  #lastId = NO_ID
+  #lastId: string
   #inDoubt = false
   /** The node has seen every entry after this one, and all are of one era. */
-  #unbrokenSince = NO_ID
+  #unbrokenSince: string
   // Of the entry at hand.
   #entryMark = ''
   #sender = { id: '', sequence: 0 }
   #count = 0
 
-  constructor (node: BrokerNode, history: NodeHistory) {
+  constructor (ids: IdOrder, node: BrokerNode, history: NodeHistory) {
+    this.#lastId = this.#unbrokenSince = ids.zero
+    this.#ids = ids
     this.#node = node
     this.#history = history
   }
 
   /** Comes with each pulse. The first reads back what came before `head`, where the node's reader starts. */
-  async keepUp (session: Session, era: string, head: string): Promise<void> {
+  async keepUp (session: StoreSession, era: string, head: string): Promise<void> {
     this.#joined ??= { head, era }
     if (this.#keyEra !== era) {
-      // Offering the last key keeps the clients' positions good when Redis comes back empty.
-      this.#key = await session.run('shareKey', [this.#key])
+      // Offering the last key keeps the clients' positions good when the store comes back empty.
+      this.#key = await session.call((store) => store.shareKey(this.#key))
       this.#keyEra = era
       this.#history.useKey(this.#key)
     }
     if (this.#isStarted) return
-    const past = await readBack(session, this.#joined, this.#history)
-    this.#startAfter(past[0]?.placement.prev ?? this.#joined.head, this.#joined.era)
-    for (const { placement, body } of past) {
-      if (this.begin(placement, true) && placement.sender !== undefined) this.takeWhole(body)
+    const past = await readBack(session, this.#joined.head, this.#joined.era, this.#history)
+    this.#startAfter(past[0]?.prev ?? this.#joined.head, this.#joined.era)
+    for (const entry of past) {
+      if (this.begin(entry, true) && entry.sender !== undefined) this.takeWhole(entry.body)
       this.end()
     }
     this.#isStarted = true
@@ -81,11 +101,11 @@ export class History {
   }
 
   /** Moves on to an entry. Gives `false` if it repeats one that the node has read, or read back. */
-  begin (placement: Placement, isUnread: boolean): boolean {
-    const { id, prev, era, sender } = placement
-    this.#entryMark = markOf(id)
-    if (isLater(prev, this.#lastId) || (sender === undefined && !this.#isStarted)) this.#startAt(placement)
-    else if (era !== this.#era) this.#enter(placement)
+  begin (entry: Entry, isUnread: boolean): boolean {
+    const { id, prev, era, sender } = entry
+    this.#entryMark = this.#ids.markOf(id)
+    if (this.#ids.isLater(prev, this.#lastId) || (sender === undefined && !this.#isStarted)) this.#startAt(entry)
+    else if (era !== this.#era) this.#enter(entry)
     this.#lastId = id
     if (sender === undefined) return true
 
@@ -94,9 +114,11 @@ export class History {
     this.#sender = sender
     this.#count = 0
     // Other nodes may have read a first copy that this one has not, and so may the clients that come from them.
-    if (sender.triedAfter !== undefined && !this.#inDoubt && isLater(this.#unbrokenSince, sender.triedAfter)) {
-      this.#startAt(placement)
-      if (this.#isStarted) this.#node.missed(`node ${sender.id} repeated a write, which clients that have resumed may have had already`)
+    const { triedAfter } = sender
+    if (triedAfter !== undefined && !this.#inDoubt && this.#ids.isLater(this.#unbrokenSince, triedAfter)) {
+      this.#startAt(entry)
+      const cause = `node ${sender.id} repeated a write, which clients that have resumed may have had already`
+      if (this.#isStarted) this.#node.missed(cause)
     }
     return true
   }
@@ -146,7 +168,7 @@ export class History {
 
   /** For an entry whose place cannot be read. */
   skip (id: string): void {
-    this.#entryMark = markOf(this.#lastId = id)
+    this.#entryMark = this.#ids.markOf(this.#lastId = id)
     this.unreadable(0)
     this.end()
   }
@@ -157,11 +179,11 @@ export class History {
 
   #startAfter (id: string, era: string): void {
     this.#lastId = id
-    this.#start(markOf(id) + ENTRY_END, era, id)
+    this.#start(this.#ids.markOf(id) + ENTRY_END, era, id)
   }
 
-  #startAt ({ id, prev, era, sender }: Placement): void {
-    this.#start(markOf(id) + ENTRY_START, era, sender === undefined ? id : prev)
+  #startAt ({ id, prev, era, sender }: Entry): void {
+    this.#start(this.#ids.markOf(id) + ENTRY_START, era, sender === undefined ? id : prev)
   }
 
   #start (mark: string, era: string, unbrokenSince: string): void {
@@ -171,7 +193,7 @@ export class History {
     this.#history.start(mark, era)
   }
 
-  #enter ({ id, era }: Placement): void {
+  #enter ({ id, era }: Entry): void {
     this.#era = era
     this.#inDoubt = true
     this.#unbrokenSince = id

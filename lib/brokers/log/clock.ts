@@ -7,17 +7,19 @@ const SKEW = 1000
 const PROMPT_REPLY = 50
 
 /**
- * Redis's clock, as the pulses show it. A user's revocation covers the tokens that were issued before its date, so a
- * process whose clock is slow would spare the newest ones. Its revocations take their date from here.
+ * The store's clock, as the pulses show it. A user's revocation covers the tokens that were issued before its date, so
+ * a process whose clock is slow would spare the newest ones. Its revocations take their date from here.
  */
-export class RedisClock {
+export class StoreClock {
+  readonly #storeName: string
   readonly #log: BrokerSender['log']
-  /** Redis's time minus `performance.now()`. The reply's travel makes it a little low, never high. */
+  /** The store's time minus `performance.now()`. The reply's travel makes it a little low, never high. */
   #origin = -Infinity
   #warned = false
   readonly #awaitingReading: Array<() => void> = []
 
-  constructor (log: BrokerSender['log']) {
+  constructor (storeName: string, log: BrokerSender['log']) {
+    this.#storeName = storeName
     this.#log = log
   }
 
@@ -30,10 +32,11 @@ export class RedisClock {
     const behind = Math.floor(this.#origin + now) - Date.now()
     if (this.#warned || !isPrompt || Math.abs(behind) < SKEW) return
     this.#warned = true
-    this.#log.warn({ behind }, 'The clocks of this machine and of Redis disagree: synchronize them. Revocations are dated by the later one')
+    const problem = `The clocks of this machine and of ${this.#storeName} disagree`
+    this.#log.warn({ behind }, `${problem}: synchronize them. Revocations are dated by the later one`)
   }
 
-  /** Gives the same object unless this machine's clock is behind. Before the first reading, any correction goes to `onLate`. */
+  /** Gives the same object unless this machine is behind. Before the first reading, a correction goes to `onLate`. */
   correct (revocation: Revocation, onLate: (corrected: Revocation) => void): Revocation {
     const [now, moment] = [Date.now(), performance.now()]
     const corrected = (): Revocation => moveOn(revocation, now, Math.floor(this.#origin + moment) - now)
