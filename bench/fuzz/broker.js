@@ -1,4 +1,4 @@
-import { deepStrictEqual, equal } from 'node:assert'
+import { deepStrictEqual, equal } from 'node:assert/strict'
 import fc from 'fast-check'
 import Fastify from 'fastify'
 import wsAuth, { memoryBroker } from 'fastify-ws-auth'

@@ -3,6 +3,7 @@
 import type { Revocation } from '../../../types/broker.js'
 import { withTenant } from '../../core/identity/revocations.js'
 import { isRecord } from '../../support/expect.js'
+import { GrowingBuffer } from '../../support/growing-buffer.js'
 import type { StoredRevocation } from './store.js'
 
 export const FORMAT = 1
@@ -42,27 +43,18 @@ export function dataIn (type: number, body: Buffer, start: number, end: number):
 }
 
 /** Builds an entry's body: items of one type byte, a 32-bit length and a payload. */
-export class BodyWriter {
-  #buffer = Buffer.allocUnsafe(512)
-  length = 0
+export class BodyWriter extends GrowingBuffer {
+  constructor () {
+    super(512, Buffer.allocUnsafe)
+  }
 
   add (type: ItemType, payload: string | Uint8Array): void {
     const size = typeof payload === 'string' ? Buffer.byteLength(payload) : payload.byteLength
-    const start = this.length + ITEM_HEADER
-    if (start + size > this.#buffer.length) {
-      const larger = Buffer.allocUnsafe(Math.max(start + size, this.#buffer.length * 2))
-      this.#buffer.copy(larger, 0, 0, this.length)
-      this.#buffer = larger
-    }
-    this.#buffer[this.length] = type
-    this.#buffer.writeUInt32BE(size, this.length + 1)
-    if (typeof payload === 'string') this.#buffer.write(payload, start)
-    else this.#buffer.set(payload, start)
-    this.length = start + size
-  }
-
-  get bytes (): Buffer {
-    return this.#buffer.subarray(0, this.length)
+    const start = this.extend(ITEM_HEADER + size)
+    this.buffer[start] = type
+    this.buffer.writeUInt32BE(size, start + 1)
+    if (typeof payload === 'string') this.buffer.write(payload, start + ITEM_HEADER)
+    else this.buffer.set(payload, start + ITEM_HEADER)
   }
 }
 

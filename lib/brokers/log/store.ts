@@ -6,7 +6,7 @@ import type { Settings } from './settings.js'
 export interface Store {
   readonly settings: Settings
   readonly ids: IdOrder
-  /** For messages, as in "the Redis stream was trimmed". */
+  /** For messages, as in "the <name> <logName> was trimmed". */
   readonly name: string
   readonly logName: string
   /** For an operator: where revocations are stored, and how to remove one by hand. */
@@ -53,7 +53,7 @@ export interface StoreConnection {
    */
   pulse (answersRead: string, node?: NodeStatus): Promise<Pulse>
 
-  /** Adds an entry, and trims the log to `maxStreamEntries` and `maxStreamBytes`. Gives nothing if it must wait. */
+  /** Adds an entry, and trims older ones to `maxStreamEntries` and `maxStreamBytes`. Gives nothing if it must wait. */
   append (entry: NewEntry): Promise<{ era: string, id: string, liveNodes: string[] | undefined } | undefined>
   /**
    * Up to `count` entries after `logCursor`, and as many of this caller's answers after `answersCursor`. If there are
