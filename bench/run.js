@@ -2,6 +2,7 @@ import { loadavg } from 'node:os'
 import { parseArgs } from 'node:util'
 import { bunVersion } from './harness/contenders.js'
 import { expectOpenFiles } from './harness/open-files.js'
+import { prepareRelease } from './harness/release.js'
 import { FULL, QUICK } from './harness/sizes.js'
 import { Stage } from './harness/stage.js'
 import { describeMachine } from './report/machine.js'
@@ -19,6 +20,7 @@ const SCENARIOS = {
   echo: 15,
   handshake: 45,
   'cold-handshake': 15,
+  boot: 31,
   issuers: 21,
   introspection: 21,
   heap: 2,
@@ -41,14 +43,15 @@ const SCENARIOS = {
   'hub-broadcast': 9
 }
 
-const USAGE = `Usage: npm run bench -- [scenario…] [--rounds N] [--quick] [--profile] [--write]
+const USAGE = `Usage: npm run bench -- [scenario…] [--rounds N] [--beside RELEASE] [--quick] [--profile] [--write]
 Scenarios: ${Object.keys(SCENARIOS).join(', ')}`
 
 function readArguments () {
   const flag = { type: 'boolean' }
+  const text = { type: 'string' }
   const { values, positionals } = parseArgs({
     allowPositionals: true,
-    options: { rounds: { type: 'string' }, quick: flag, profile: flag, write: flag, help: flag }
+    options: { rounds: text, beside: text, quick: flag, profile: flag, write: flag, help: flag }
   })
   const unknown = positionals.find((name) => !Object.hasOwn(SCENARIOS, name))
   if (unknown !== undefined) throw new Error(`There is no scenario "${unknown}".\n${USAGE}`)
@@ -58,13 +61,15 @@ function readArguments () {
   if (values.write && (values.quick || values.profile)) {
     throw new Error('--write cannot go with --quick or --profile, which distort the figures.')
   }
+  if (values.write && values.beside) throw new Error('--write cannot go with --beside: the page shows today\'s code.')
   return { ...values, names: positionals.length > 0 ? positionals : Object.keys(SCENARIOS) }
 }
 
-async function main ({ names, rounds: givenRounds, quick, profile, write, help }) {
+async function main ({ names, rounds: givenRounds, beside, quick, profile, write, help }) {
   if (help) return console.log(USAGE)
   const size = quick ? QUICK : FULL
   expectOpenFiles(size.many)
+  const onRelease = beside === undefined ? undefined : await prepareRelease(beside)
   const machine = describeMachine()
   console.log(machine)
   if (!bunVersion) console.log('Bun is left out. To add it, run npm ci, put bun on PATH or name it in BUN.')
@@ -79,7 +84,7 @@ async function main ({ names, rounds: givenRounds, quick, profile, write, help }
         console.log(`Skipped: ${skip}`)
         continue
       }
-      const table = tableOf(await new Stage({ size, rounds, profile }).play(scenario))
+      const table = tableOf(await new Stage({ size, rounds, profile, onRelease }).play(scenario))
       console.log(`${table}\n\nRounds: ${rounds}, in ${Math.round((performance.now() - start) / 1000)} s.`)
       const conditions =
         `Rounds: ${rounds}. Date: ${new Date().toISOString().slice(0, 10)}. Load average: ${loadavg()[0].toFixed(1)}.`

@@ -12,6 +12,7 @@ import { Crowd } from '../bench/load/crowd.js'
 import { writeSections } from '../bench/report/page.js'
 import { atLeast, atMost, cheaperBy, linesOf, under } from '../bench/report/rows.js'
 import { tableOf } from '../bench/report/table.js'
+import { releases } from './helpers/released.js'
 
 const RUN = fileURLToPath(new URL('../bench/run.js', import.meta.url))
 const bench = (...args) => promisify(execFile)(process.execPath, [RUN, ...args])
@@ -43,7 +44,22 @@ test('a quick run measures every contender and judges the targets', async (t) =>
   t.notMatch(stdout, /NaN|∞/)
 })
 
+test('the boot is measured with and without Fastify\'s own share', async (t) => {
+  const { stdout } = await bench('boot', '--quick')
+  t.match(stdout, /\| import, register and boot +\| fastify-ws-auth \| [\d.,]+ ms/)
+  t.match(stdout, /\| by hand +\| [\d.,]+ ms .*\| ≤ 1\.75× \| (met|\*\*missed\*\*)/)
+  t.match(stdout, /\| the same, with Fastify itself +\| fastify-ws-auth \| [\d.,]+ ms/)
+  t.notMatch(stdout, /NaN|∞/)
+})
+
+test('a release is measured beside today\'s code', { skip: releases['0.2'].skip }, async (t) => {
+  const { stdout } = await bench('channel-calls', '--quick', '--beside', '0.2')
+  t.match(stdout, /\| release 0\.2 +\| [\d.,]+ µs .*×/)
+})
+
 test('wrong arguments are refused', async (t) => {
+  await t.rejects(bench('--beside', '9'), { code: 1, stderr: /takes a release/ })
+  await t.rejects(bench('--beside', '0.2', '--write'), { code: 1, stderr: /cannot go with --beside/ })
   await t.rejects(bench('nonesuch'), { code: 1, stderr: /no scenario "nonesuch"/ })
   await t.rejects(bench('--rounds', '0'), { code: 1, stderr: /positive integer/ })
   await t.rejects(bench('--quick', '--write'), { code: 1, stderr: /distort the figures/ })

@@ -12,11 +12,18 @@ export class Stage {
   #cleanups = []
   #sides = []
   #profile
+  #onRelease
 
-  constructor ({ size, rounds, profile = false }) {
+  constructor ({ size, rounds, profile = false, onRelease }) {
     this.size = size
     this.rounds = rounds
     this.#profile = profile
+    this.#onRelease = onRelease
+  }
+
+  /** With `--beside`, adds the first contender once more, as that release runs it. */
+  withRelease (contenders) {
+    return this.#onRelease ? contenders.toSpliced(1, 0, this.#onRelease(contenders[0])) : contenders
   }
 
   teardown (cleanup) {

@@ -14,7 +14,7 @@ const LARGE = { name: '64 kB messages', plan: { count: 1, size: 64_000 } }
 
 export default async function broadcast (stage) {
   const { some, many } = stage.size
-  const sides = await stage.sides(withBun, { sockets: some })
+  const sides = await stage.sides(stage.withRelease(withBun), { sockets: some })
   const rows = []
 
   for (const { name, plan, targets } of [...SHAPES, LARGE]) {

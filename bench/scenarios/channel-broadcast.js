@@ -6,7 +6,8 @@ const RAW = 'raw selection'
 
 export default async function channelBroadcast (stage) {
   const { many } = stage.size
-  const sides = await stage.sides([channels, { ...ours, name: RAW, profiled: false }, socketIo], { sockets: many })
+  const contenders = stage.withRelease([channels, { ...ours, name: RAW, profiled: false }, socketIo])
+  const sides = await stage.sides(contenders, { sockets: many })
   const rows = []
   for (const [name, count] of [['bursts of 20', 20], ['single messages', 1]]) {
     const work = `channel ${name} to ${figure(many)}`

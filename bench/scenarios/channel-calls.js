@@ -4,7 +4,7 @@ import { atMost } from '../report/rows.js'
 
 export default async function channelCalls (stage) {
   const { few: sockets, messages } = stage.size
-  const sides = await stage.sides([channels, socketIo], {
+  const sides = await stage.sides(stage.withRelease([channels, socketIo]), {
     sockets, onMessage: 'reply', load: new URL('../load/subscribers.js', import.meta.url)
   })
   const samples = await stage.compare('channel calls', sides, ({ server, load }) =>

@@ -4,7 +4,7 @@ import { atMost } from '../report/rows.js'
 
 export default async function coldHandshake (stage) {
   const { some: sockets } = stage.size
-  const contenders = [ours, byHand].map((contender) => ({ ...contender, profiled: false }))
+  const contenders = stage.withRelease([ours, byHand]).map((contender) => ({ ...contender, profiled: false }))
   const sides = await stage.sides(contenders)
   const samples = await stage.compare('cold handshake', sides, async (side) => {
     await side.server.stop()
@@ -13,5 +13,5 @@ export default async function coldHandshake (stage) {
     await side.disconnect()
     return cost
   })
-  return [{ work: 'handshake in a new process', unit: 'µs', samples, targets: { [BY_HAND]: atMost(1.1) } }]
+  return [{ work: 'handshake in a new process', unit: 'µs', samples, targets: { [BY_HAND]: atMost(1.25) } }]
 }

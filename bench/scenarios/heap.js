@@ -10,7 +10,8 @@ export default async function heap (stage) {
     await side.disconnect()
     return (after - before) / sockets / 1000
   }
-  const samples = await stage.compare('heap', await stage.sides(onNode), sample(many), sample(some))
+  const sides = await stage.sides(stage.withRelease(onNode))
+  const samples = await stage.compare('heap', sides, sample(many), sample(some))
   return [
     {
       work: `heap per connection at ${figure(many)}`,

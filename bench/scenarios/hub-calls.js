@@ -21,11 +21,12 @@ async function compareCalls (stage, name, sides, makeCalls) {
 export default async function hubCalls (stage) {
   const { few: sockets, messages, trial } = stage.size
   const options = { sockets, onMessage: 'reply' }
+  const contenders = stage.withRelease([hub, socketIo])
   const bare = await stage.sides(
-    [hub, socketIo].map((contender) => ({ ...contender, wire: `${contender.wire} calls` })),
+    contenders.map((contender) => ({ ...contender, wire: `${contender.wire} calls` })),
     options
   )
-  const official = await stage.sides([hub, socketIo], {
+  const official = await stage.sides(contenders, {
     ...options, load: new URL('../load/callers.js', import.meta.url)
   })
   return [

@@ -21,7 +21,7 @@ const meterOf = (client) => ({
 export default async function redis (stage) {
   const { few: among, messages, probes } = stage.size
   const sides = []
-  for (const contender of [ours, socketIo]) {
+  for (const contender of stage.withRelease([ours, socketIo])) {
     const store = await startRedis(stage)
     const { server: sender } = await stage.server(contender, { redis: store.url })
     const [side] = await stage.sides([contender], { redis: store.url, sockets: among })
