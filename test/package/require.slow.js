@@ -1,20 +1,11 @@
-import { cpSync, mkdirSync, mkdtempSync, rmSync, symlinkSync, writeFileSync } from 'node:fs'
-import { tmpdir } from 'node:os'
+import { cpSync, mkdirSync } from 'node:fs'
 import { join } from 'node:path'
 import { build } from 'esbuild'
 import t from 'tap'
-import { root } from '../../scripts/project.js'
+import { createAppWithCopy } from './copied.js'
 import { run, runTool } from './tools.js'
 
-// The package is copied, because Jest would compile a linked one as if it were the app's own code.
-const scratch = mkdtempSync(join(tmpdir(), 'ws-auth-require-'))
-t.teardown(() => rmSync(scratch, { recursive: true, force: true }))
-const app = join(scratch, 'app')
-for (const path of ['package.json', 'dist']) {
-  cpSync(join(root, path), join(app, 'node_modules/fastify-ws-auth', path), { recursive: true })
-}
-symlinkSync(join(root, 'node_modules'), join(scratch, 'node_modules'))
-writeFileSync(join(app, 'package.json'), '{}')
+const app = createAppWithCopy(t)
 
 t.test('it loads and runs under Jest with no configuration', async (t) => {
   // The second file loads the plugin anew in a process that has had it before.
@@ -23,7 +14,7 @@ t.test('it loads and runs under Jest with no configuration', async (t) => {
     cpSync(new URL('consumer/under-jest.cjs', import.meta.url), join(app, `test/${name}.test.js`))
   }
   const results = JSON.parse(await runTool(
-    app, 'jest', '--json', '--runInBand', '--testTimeout=60000', `--cacheDirectory=${join(scratch, 'cache')}`
+    app, 'jest', '--json', '--runInBand', '--testTimeout=60000', `--cacheDirectory=${join(app, '../cache')}`
   ))
   t.hasStrict(results, { success: true, numPassedTestSuites: 2, numPendingTests: 0 })
 })
