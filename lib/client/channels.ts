@@ -2,15 +2,13 @@ import type { ChannelEvents, Client, ClientChannel, ClientError, Member, Presenc
 import { type ChannelRequest, isChannelName, type PresenceUpdate } from '../protocol/channels.js'
 import { clientError, closedError, expectArgument } from './errors.js'
 import { createListeners, type Events, type Listeners } from './events.js'
-import type { Feature, SendControl } from './feature.js'
+import type { LinkListener, SendControl } from './link.js'
 import { createMemberList } from './members.js'
+import { encode, formatPosition, moveTo, type Position, startAt } from './messages.js'
 import type { Settings } from './options.js'
-import { encode } from './payload.js'
-import { moveOn, type Position, present, startAt } from './position.js'
-import { backoffDelay } from './retry.js'
-import { createTimer, type SetTimer } from './time.js'
+import { backoffDelay, createTimer, type SetTimer } from './time.js'
 
-/** What one call of `channel()` has been told. */
+/** One call of `channel()`, and the events that it has had. Several holders may share a subscription. */
 interface Holder {
   listeners: Listeners<ChannelEvents>
   /** It has had the state, and so gets what follows. `false` means that it had it on an earlier link. */
@@ -52,7 +50,7 @@ interface PendingCall {
   reject: (error: ClientError) => void
 }
 
-export interface Channels extends Feature {
+export interface Channels extends LinkListener {
   channel: Client['channel']
   /** The application has sent a message, which may change a state. */
   sent: () => void
@@ -62,35 +60,39 @@ export interface Channels extends Feature {
   stop: (error: ClientError) => void
 }
 
-const serverError = ({ code, message }: { code: string, message: string }) => Object.assign(new Error(message), { code }) as ClientError
+const serverError = ({ code, message }: { code: string, message: string }) =>
+  Object.assign(new Error(message), { code }) as ClientError
 
 const notSubscribed = () => clientError('NOT_SUBSCRIBED', 'Not subscribed to the channel')
 
 /** `whyClosed` gives an error while the client is closing or closed. */
-export const createChannels = (settings: Settings, { hold, call, batch }: Events, whyClosed: () => ClientError | false): Channels => {
+export const createChannels = (
+  settings: Settings, { hold, call, batch }: Events, whyClosed: () => ClientError | false
+): Channels => {
   const subscriptions = new Map<string, Subscription>()
   const calls = new Map<number, PendingCall>()
   let lastId = 0
-  /** Counts what may change a state with no message to this connection: a send, a call's start or end, and new claims. */
+  /** Counts what may change a state with no message to this client: a send, a call's start or end, and new claims. */
   let changes = 0
   let send: SendControl | undefined
   /** Unset if the server has no channels. */
   let maxPayload: number | undefined
 
-  /** A holder that has left meanwhile hears nothing more. */
-  const tell = <Name extends keyof ChannelEvents>({ holders }: Subscription, holder: Holder, name: Name, value: ChannelEvents[Name]) =>
-    hold(() => holders.has(holder) && call(holder.listeners[name], value))
+  /** A holder that has left meanwhile gets no more events. */
+  const emitTo = <Name extends keyof ChannelEvents>(
+    { holders }: Subscription, holder: Holder, name: Name, value: ChannelEvents[Name]
+  ) => hold(() => holders.has(holder) && call(holder.listeners[name], value))
 
   const forReady = ({ holders }: Subscription, act: (holder: Holder) => void) => batch(() => {
     for (const holder of holders) if (holder.ready) act(holder)
   })
 
   /** A holder's first list has everybody as joined. */
-  const tellMembers = (subscription: Subscription, holder: Holder, change?: Presence) => {
+  const emitMembers = (subscription: Subscription, holder: Holder, change?: Presence) => {
     const presence = holder.listed ? change : subscription.members.all()
     if (!presence) return
     holder.listed = true
-    tell(subscription, holder, 'presence', presence)
+    emitTo(subscription, holder, 'presence', presence)
   }
 
   const failCalls = (error: ClientError, matches: (pending: PendingCall) => unknown) => {
@@ -102,8 +104,11 @@ export const createChannels = (settings: Settings, { hold, call, batch }: Events
     if (pending.sent || !subscription.open) return
     changes++
     // The server would close the connection, and the other channels with it. Its limit counts the marker too.
-    if (json.length * 3 + 64 > maxPayload! && new Blob([json]).size + 64 > maxPayload!) failCalls(clientError('LIMIT_EXCEEDED', 'Over the limit maxPayload'), (other) => other === pending)
-    else pending.sent = send!(json)
+    if (json.length * 3 + 64 > maxPayload! && new Blob([json]).size + 64 > maxPayload!) {
+      failCalls(clientError('LIMIT_EXCEEDED', 'Over the limit maxPayload'), (other) => other === pending)
+    } else {
+      pending.sent = send!(json)
+    }
   }
 
   const reset = (subscription: Subscription) => {
@@ -120,12 +125,17 @@ export const createChannels = (settings: Settings, { hold, call, batch }: Events
     startAt(subscription.position)
     subscription.members.clear()
     failCalls(error, (pending) => pending.subscription === subscription)
-    if (willRetry) subscription.setTimer(backoffDelay(settings.backoff, ++subscription.failures), () => ask(subscription))
-    for (const holder of subscription.holders) tell(subscription, holder, 'unsubscribed', { code: error.code, message: error.message, willRetry })
+    if (willRetry) {
+      subscription.setTimer(backoffDelay(settings.backoff, ++subscription.failures), () => subscribe(subscription))
+    }
+    for (const holder of subscription.holders) {
+      emitTo(subscription, holder, 'unsubscribed', { code: error.code, message: error.message, willRetry })
+    }
   })
 
-  const ask = (subscription: Subscription) => {
-    const error = whyClosed() || (send && !maxPayload && clientError('CHANNELS_UNAVAILABLE', 'The server has no channels here, or the client has no token option'))
+  const subscribe = (subscription: Subscription) => {
+    const error = whyClosed() || (send && !maxPayload &&
+      clientError('CHANNELS_UNAVAILABLE', 'The server has no channels here, or the client has no token option'))
     if (error) return lose(subscription, error)
     subscription.lost = false
     subscription.latest = undefined
@@ -133,17 +143,23 @@ export const createChannels = (settings: Settings, { hold, call, batch }: Events
     subscription.asking = true
     subscription.askedAt = changes
     subscription.setTimer()
-    send({ type: 'subscribe', id: subscription.id ||= ++lastId, channel: subscription.name, again: subscription.open, position: present(subscription.position) } satisfies ChannelRequest)
+    send({
+      type: 'subscribe',
+      id: subscription.id ||= ++lastId,
+      channel: subscription.name,
+      again: subscription.open,
+      position: formatPosition(subscription.position)
+    } satisfies ChannelRequest)
   }
 
   /** Gives the answer to the holders that wait for one, and asks again if it is too old for any of them. */
-  const admit = (subscription: Subscription, subscribed: ChannelEvents['subscribed']) => batch(() => {
+  const emitState = (subscription: Subscription, subscribed: ChannelEvents['subscribed']) => batch(() => {
     for (const holder of subscription.holders) {
       if (holder.ready) continue
       // One that has never had the state has nothing to resume. The holders behind it are newer still.
-      if (holder.since > subscription.askedAt! || (holder.ready ?? subscribed.resumed)) return ask(subscription)
+      if (holder.since > subscription.askedAt! || (holder.ready ?? subscribed.resumed)) return subscribe(subscription)
       holder.ready = true
-      tell(subscription, holder, 'subscribed', subscribed)
+      emitTo(subscription, holder, 'subscribed', subscribed)
     }
   })
 
@@ -155,7 +171,8 @@ export const createChannels = (settings: Settings, { hold, call, batch }: Events
       position: [],
       failures: 0,
       setTimer: createTimer(),
-      members: createMemberList((change) => forReady(subscription, (holder) => tellMembers(subscription, holder, change)))
+      members: createMemberList((change) =>
+        forReady(subscription, (holder) => emitMembers(subscription, holder, change)))
     }
     subscriptions.set(name, subscription)
     return subscription
@@ -165,15 +182,17 @@ export const createChannels = (settings: Settings, { hold, call, batch }: Events
     expectArgument(isChannelName(name), 'a name of 1 to 256 characters, with no control characters')
     const subscription = subscriptionOf(name)
     const { holders } = subscription
-    const { listeners, on, off } = createListeners<ChannelEvents>({ subscribed: [], message: [], presence: [], unsubscribed: [] })
+    const { listeners, on, off } = createListeners<ChannelEvents>({
+      subscribed: [], message: [], presence: [], unsubscribed: []
+    })
     const holder: Holder = { listeners, since: changes }
 
     // Later, so that the caller can add its listeners first.
     queueMicrotask(() => {
       if (!holders.has(holder) || holder.ready) return
-      if (!subscription.latest) return ask(subscription)
-      admit(subscription, subscription.latest)
-      if (holder.ready) tellMembers(subscription, holder)
+      if (!subscription.latest) return subscribe(subscription)
+      emitState(subscription, subscription.latest)
+      if (holder.ready) emitMembers(subscription, holder)
     })
     holders.add(holder)
 
@@ -186,13 +205,18 @@ export const createChannels = (settings: Settings, { hold, call, batch }: Events
         const closed = whyClosed()
         if (closed) throw closed
         if (!holders.has(holder)) throw notSubscribed()
-        if (!subscription.open && calls.size >= settings.maxQueue) throw clientError('QUEUE_FULL', `Offline, with maxQueue (${calls.size}) calls queued`)
+        if (!subscription.open && calls.size >= settings.maxQueue) {
+          throw clientError('QUEUE_FULL', `Offline, with maxQueue (${calls.size}) calls queued`)
+        }
         const id = ++lastId
-        const pending = { subscription, json: encode({ type: 'call', id, channel: name, method, args }) as string, resolve, reject }
+        const json = encode({ type: 'call', id, channel: name, method, args }) as string
+        const pending = { subscription, json, resolve, reject }
         calls.set(id, pending)
         sendCall(id, pending)
         // Later, since a new holder may be about to ask for the channel again.
-        if (subscription.lost) queueMicrotask(() => subscription.lost && failCalls(notSubscribed(), (other) => other === pending))
+        if (subscription.lost) {
+          queueMicrotask(() => subscription.lost && failCalls(notSubscribed(), (other) => other === pending))
+        }
       }),
       leave () {
         if (!holders.delete(holder) || holders.size) return
@@ -210,7 +234,7 @@ export const createChannels = (settings: Settings, { hold, call, batch }: Events
       maxPayload = welcome.channels?.maxPayload
       for (const subscription of subscriptions.values()) subscription.lost = false
       // Behind the `open` event, whose listeners may leave channels or close the client.
-      queueMicrotask(() => subscriptions.forEach((subscription) => subscription.id || ask(subscription)))
+      queueMicrotask(() => subscriptions.forEach((subscription) => subscription.id || subscribe(subscription)))
     },
     control (control) {
       const { type } = control
@@ -229,7 +253,9 @@ export const createChannels = (settings: Settings, { hold, call, batch }: Events
       if (type !== 'subscribed' && type !== 'unsubscribed') return
       const subscription = [...subscriptions.values()].find(({ id }) => id === control.id)
       if (!subscription) return
-      if (type === 'unsubscribed') return lose(subscription, serverError(control), control.retry || (control.threw && subscription.wasOpen))
+      if (type === 'unsubscribed') {
+        return lose(subscription, serverError(control), control.retry || (control.threw && subscription.wasOpen))
+      }
       const subscribed = { state: control.state, resumed: control.resumed }
       if (!subscribed.resumed) subscription.latest = subscribed
       startAt(subscription.position, control.checkpoint)
@@ -237,7 +263,7 @@ export const createChannels = (settings: Settings, { hold, call, batch }: Events
       subscription.open = subscription.wasOpen = true
       subscription.failures = 0
       for (const [id, pending] of calls) if (pending.subscription === subscription) sendCall(id, pending)
-      admit(subscription, subscribed)
+      emitState(subscription, subscribed)
     },
     envelope ({ c, m, p }, value) {
       const subscription = subscriptions.get(c!)
@@ -245,8 +271,8 @@ export const createChannels = (settings: Settings, { hold, call, batch }: Events
       if (!subscription?.open) return
       if (m) return subscription.members.update(value as PresenceUpdate)
       subscription.latest = undefined
-      moveOn(subscription.position, p)
-      forReady(subscription, (holder) => tell(subscription, holder, 'message', value))
+      moveTo(subscription.position, p)
+      forReady(subscription, (holder) => emitTo(subscription, holder, 'message', value))
     },
     end () {
       send = undefined
@@ -267,6 +293,7 @@ export const createChannels = (settings: Settings, { hold, call, batch }: Events
         }
       }
     },
-    stop: (error) => subscriptions.forEach((subscription) => subscription.lost ? reset(subscription) : lose(subscription, error))
+    stop: (error) =>
+      subscriptions.forEach((subscription) => subscription.lost ? reset(subscription) : lose(subscription, error))
   }
 }

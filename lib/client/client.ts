@@ -1,28 +1,46 @@
-import type { Client, ClientError, ClientState, Disconnect, Message, OpenInfo, OpenReason, TokenRequest } from '../../types/client.js'
+// The client makes one link (link.ts) after another, each an attempt with its own socket and token (token.ts). This
+// file holds what outlives them: the state and the send queue, with the listeners (events.ts), the unread messages
+// (unread.ts) and the channels (channels.ts). It is written for a small bundle: closures minify, and fields do not.
+import type {
+  Client, ClientError, ClientState, Disconnect, Message, OpenInfo, OpenReason, TokenRequest
+} from '../../types/client.js'
 import type { Welcome } from '../protocol/messages.js'
 import { createChannels } from './channels.js'
-import { ABNORMAL, NO_STATUS, NORMAL, UNAUTHORIZED } from './codes.js'
+import {
+  ABNORMAL, CHECK_THREW, FORBIDDEN, MAX_REASON_BYTES, MAX_REFUSALS, NO_STATUS, NORMAL, UNAUTHORIZED
+} from './constants.js'
 import { clientError, closedError, expectArgument } from './errors.js'
 import { createEvents } from './events.js'
-import { createInbox } from './inbox.js'
-import { MAX_REASON_BYTES } from './limits.js'
-import { createLink, type Link } from './link.js'
+import { createLink, type Link, type Listen } from './link.js'
+import { encode, type Payload, type Position, snapshot, startAt } from './messages.js'
 import { readUrl, type Settings } from './options.js'
-import { encode, snapshot, type Payload } from './payload.js'
-import { type Position, startAt } from './position.js'
-import { backoffDelay, reasonToStop } from './retry.js'
-import type { Listen } from './socket.js'
-import { createTimer, defer, timedOut, type Settle } from './time.js'
+import { backoffDelay, createTimer, defer, type Settle, timedOut } from './time.js'
 import { isSignOut } from './token.js'
+import { createUnreadQueue } from './unread.js'
 
 const page = globalThis as Partial<EventTarget> & { document?: Partial<EventTarget> & { hidden?: boolean } }
 
-/** One link after another, and what outlives them: the state, the queue, the unread messages and the listeners. */
+/** Why a close that nobody asked for is the last, if it is. */
+const reasonToStop = (
+  settings: Settings, end: Disconnect, failures: number, refusals: number, wasOpen: boolean
+): ClientError | undefined => {
+  const message = `Not reconnecting after ${end.code} ${end.reason}`.trim()
+  if (end.code === FORBIDDEN && !(wasOpen && end.reason === CHECK_THREW)) return clientError('FORBIDDEN', message, end)
+  if (end.code === UNAUTHORIZED && refusals >= MAX_REFUSALS) return clientError('REFUSED', message, end)
+  try {
+    if (settings.shouldReconnect?.({ ...end, failures }) === false) {
+      return clientError(end.code === NORMAL ? 'CONNECTION_CLOSED' : 'GAVE_UP', message, end)
+    }
+  } catch (cause) {
+    return clientError('CALLBACK_FAILED', message, cause)
+  }
+}
+
 export const createClient = (address: unknown, settings: Settings, listen: Listen): Client => {
   const { signal, backoff } = settings
   const events = createEvents()
   const { listeners, call, batch, hold, emit, on, off, isBatching } = events
-  const inbox = createInbox(settings.maxUnread, (paused) => link?.pause(paused))
+  const unread = createUnreadQueue(settings.maxUnread, (paused) => link?.pause(paused))
   const queue: Array<[payload: Payload, given: unknown]> = []
   const channels = createChannels(settings, events, () => (!!closing || state === 'closed') && closedError())
   const position: Position = []
@@ -34,7 +52,7 @@ export const createClient = (address: unknown, settings: Settings, listen: Liste
   /** Unset until the first open. */
   let openReason: OpenReason | undefined
   let tokenReason: TokenRequest['reason'] = 'connect'
-  /** The mark of the principal whose work the client holds. While there is none, that work is for whoever comes next. */
+  /** The mark of the principal whose work the client holds. With none, that work is for whoever comes next. */
   let principal: Welcome['principal']
   let signedOut: boolean
   /** A link has opened without resuming, and the application has not been told. */
@@ -55,9 +73,11 @@ export const createClient = (address: unknown, settings: Settings, listen: Liste
   }
 
   /** `willReconnect` is read late, since a listener of an earlier event may stop or restart the client. */
-  const emitClose = (end: Disconnect) => hold(() => call(listeners.close, { ...end, willReconnect: state !== 'closed' }))
+  const emitClose = (end: Disconnect) =>
+    hold(() => call(listeners.close, { ...end, willReconnect: state !== 'closed' }))
 
-  const incomplete = (cause?: unknown) => clientError('CLOSE_INCOMPLETE', `The close failed, with ${queue.length} messages queued`, cause)
+  const incomplete = (cause?: unknown) =>
+    clientError('CLOSE_INCOMPLETE', `The close failed, with ${queue.length} messages queued`, cause)
 
   /** The page or the network is back, so its link may be dead, or its pause needless. */
   const wake = () => {
@@ -83,7 +103,7 @@ export const createClient = (address: unknown, settings: Settings, listen: Liste
   const stop = (error?: ClientError) => batch(() => {
     interrupt(false, error && incomplete(error))
     watchPage('removeEventListener')
-    inbox.close(error ??= closedError())
+    unread.close(error ??= closedError())
     setState('closed')
     channels.stop(error)
     if (error.code !== 'FST_WS_AUTH_CONNECTION_CLOSED') emit('error', error)
@@ -97,7 +117,7 @@ export const createClient = (address: unknown, settings: Settings, listen: Liste
 
   const abort = () => {
     forgetPrincipal()
-    inbox.clear(true)
+    unread.clear(true)
     stop(closedError())
   }
 
@@ -110,8 +130,8 @@ export const createClient = (address: unknown, settings: Settings, listen: Liste
     batch(() => {
       interrupt(true, closing && incomplete())
       watchPage('addEventListener')
-      inbox.close()
-      if (signedOut) inbox.clear()
+      unread.close()
+      if (signedOut) unread.clear()
       signedOut = false
       openReason &&= reason
       failures = refusals = 0
@@ -122,7 +142,9 @@ export const createClient = (address: unknown, settings: Settings, listen: Liste
   const attempt = () => {
     setRetryTimer()
     if (untoldGap) startAt(position)
-    link = createLink(settings, listen, emit, channels, position, url, tokenReason, onPrincipal, onOpen, onMessage, onEnd)
+    link = createLink(
+      settings, listen, emit, channels, position, url, tokenReason, onPrincipal, onOpen, onMessage, onEnd
+    )
     setState('connecting')
   }
 
@@ -138,7 +160,7 @@ export const createClient = (address: unknown, settings: Settings, listen: Liste
       const error = clientError('USER_CHANGED', 'Another user or tenant')
       settleClosing?.(incomplete(error))
       forgetPrincipal()
-      inbox.clear()
+      unread.clear()
       channels.clear(error)
       emit('error', error)
     }
@@ -159,7 +181,7 @@ export const createClient = (address: unknown, settings: Settings, listen: Liste
 
   const onMessage = (data: Message) => {
     if (state === 'closed') return
-    inbox.push(data, listeners.message.length)
+    unread.push(data, listeners.message.length)
     call(listeners.message, data)
   }
 
@@ -188,7 +210,8 @@ export const createClient = (address: unknown, settings: Settings, listen: Liste
     if (link || state === 'closed') return
 
     // Any other answer to our close means that the server had stopped reading before it got there.
-    if (isFlushed() && (end.code === ABNORMAL || (end.byClient && ![closeCode, NORMAL, NO_STATUS].includes(end.code)))) final = closedError(end)
+    const isUnanswered = end.code === ABNORMAL || (end.byClient && ![closeCode, NORMAL, NO_STATUS].includes(end.code))
+    if (isUnanswered && isFlushed()) final = closedError(end)
     if (final || isFlushed()) return stop(final)
     setRetryTimer(backoffDelay(backoff, failures), attempt)
     setState('waiting')
@@ -202,8 +225,8 @@ export const createClient = (address: unknown, settings: Settings, listen: Liste
     off,
     abort,
     channel: channels.channel,
-    next: inbox.next,
-    [Symbol.asyncIterator]: inbox.values,
+    next: unread.next,
+    [Symbol.asyncIterator]: unread.values,
     get state () { return state },
     get queued () { return queue.length },
     get url () { return url },
@@ -219,17 +242,21 @@ export const createClient = (address: unknown, settings: Settings, listen: Liste
       const payload = encode(data)
       if (closing || state === 'closed') throw closedError()
       if (write(payload, data)) return
-      if (queue.length >= settings.maxQueue) throw clientError('QUEUE_FULL', `Offline, with maxQueue (${queue.length}) messages queued`)
+      if (queue.length >= settings.maxQueue) {
+        throw clientError('QUEUE_FULL', `Offline, with maxQueue (${queue.length}) messages queued`)
+      }
       queue.push([snapshot(payload), data])
     },
-    refresh: () => link?.refresh() ?? Promise.reject(clientError('REFRESH_FAILED', 'No connection with a token is open')),
+    refresh: () => link?.refresh() ??
+      Promise.reject(clientError('REFRESH_FAILED', 'No connection with a token is open')),
     reconnect () {
       if (signal?.aborted) throw closedError()
       restart('requested')
     },
     close (code = NORMAL, reason = '') {
       expectArgument(
-        (code === NORMAL || (code >= 3000 && code < 5000 && code === Math.floor(code))) && typeof reason === 'string' && new Blob([reason]).size <= MAX_REASON_BYTES,
+        (code === NORMAL || (code >= 3000 && code < 5000 && code === Math.floor(code))) &&
+          typeof reason === 'string' && new Blob([reason]).size <= MAX_REASON_BYTES,
         'the code 1000 or 3000 to 4999, and a reason of at most 123 bytes'
       )
       if (closing || state === 'closed') return closing ?? Promise.resolve()

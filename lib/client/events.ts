@@ -26,7 +26,10 @@ export interface Events extends Pick<Client, 'on' | 'off'> {
 
 export const createListeners = <Values>(listeners: Listeners<Values>) => {
   const off = <N extends keyof Values>(name: N, listener: (value: Values[N]) => void) => {
-    expectArgument(Object.hasOwn(listeners, name) && isFunction(listener), `one of the events ${Object.keys(listeners)} and a function`)
+    expectArgument(
+      Object.hasOwn(listeners, name) && isFunction(listener),
+      `one of the events ${Object.keys(listeners)} and a function`
+    )
     listeners[name] = listeners[name].filter((other) => other !== listener)
   }
 
@@ -40,7 +43,9 @@ export const createListeners = <Values>(listeners: Listeners<Values>) => {
 }
 
 export const createEvents = (): Events => {
-  const { listeners, on, off } = createListeners<ClientEvents>({ open: [], message: [], sent: [], refresh: [], close: [], error: [], statechange: [] })
+  const { listeners, on, off } = createListeners<ClientEvents>({
+    open: [], message: [], sent: [], refresh: [], close: [], error: [], statechange: []
+  })
   const held: Array<() => void> = []
   let depth = 0
 

@@ -1,18 +1,52 @@
-import type { ClientError, Disconnect, Message, OpenInfo, TokenRequest } from '../../types/client.js'
+import type { ClientError, Disconnect, Message, OpenInfo, TokenRequest, WebSocketLike } from '../../types/client.js'
+import type { EnvelopeHeader } from '../protocol/envelope.js'
 import { BEARER_PREFIX, RESUME_PROTOCOL, SUBPROTOCOL, type ServerControl, type Welcome } from '../protocol/messages.js'
-import { ABNORMAL, NORMAL, SOCKET_OPEN } from './codes.js'
-import { hasMark, openEnvelope } from './envelope.js'
+import { ABNORMAL, IDLE_TICKS, MAX_PROBE_BACKLOG, NORMAL, PROBE_TIMEOUT, SOCKET_OPEN } from './constants.js'
 import { clientError, PROXY_HINT } from './errors.js'
 import type { Emit } from './events.js'
-import type { Feature, SendControl } from './feature.js'
-import { IDLE_TICKS, MAX_PROBE_BACKLOG, PROBE_TIMEOUT } from './limits.js'
+import {
+  encode, formatPosition, hasMark, moveTo, openEnvelope, type Payload, type Position, snapshot, startAt
+} from './messages.js'
 import type { Settings } from './options.js'
-import { encode, snapshot, type Payload } from './payload.js'
-import { moveOn, type Position, present, startAt } from './position.js'
-import { createRefresher, type Refresher } from './refresher.js'
-import type { Listen, Pause, Socket } from './socket.js'
 import { createTimer, now, timedOut } from './time.js'
-import { askToken, escapeToken, isSignOut } from './token.js'
+import { askToken, createRefresher, escapeToken, isSignOut, type Refresher } from './token.js'
+
+/** The public type is loose, so that any implementation's own types fit it. */
+interface Socket extends WebSocketLike {
+  readonly extensions?: string
+  send (data: Payload): void
+  addEventListener (type: 'open', listener: () => void): void
+  addEventListener (type: 'message', listener: (event: { data: string | ArrayBuffer }) => void): void
+  addEventListener (type: 'error', listener: (event: { error?: unknown }) => void): void
+  addEventListener (type: 'close', listener: (event: { code: number, reason: string }) => void): void
+  /** Only `ws` has this. */
+  terminate? (): void
+}
+
+/** Stops or resumes reading, and says whether the socket is paused. */
+type Pause = (paused: boolean) => boolean
+
+/** Hands a socket's messages to `receive`. Where the socket can stop reading, it gives the means. */
+export type Listen = (socket: Socket, receive: (data: Message) => void) => Pause | void
+
+export const listenToStandardSocket: Listen = (socket, receive) => {
+  socket.binaryType = 'arraybuffer'
+  socket.addEventListener('message', ({ data }) => receive(typeof data === 'string' ? data : new Uint8Array(data)))
+}
+
+/** Sends a control message, given as an object or as JSON, and says whether the socket took it. */
+export type SendControl = (control: object | string) => boolean
+
+/** The channels, as a link sees them. They outlive links, and each link tells them what happens. */
+export interface LinkListener {
+  /** Comes ahead of the client's `open` event. A plain link has no marker in its welcome, nor anything else of note. */
+  open: (welcome: Partial<Welcome>, send: SendControl) => void
+  control: (control: ServerControl) => void
+  /** One with no channel then goes to the application, as an ordinary message. */
+  envelope: (header: EnvelopeHeader, value: unknown) => void
+  /** The link has ended, whether or not it had opened. */
+  end: () => void
+}
 
 /** After these the client comes back, and may still resume. */
 const INTERRUPTIONS = [ABNORMAL, 1001, 1013]
@@ -35,7 +69,7 @@ export const createLink = (
   settings: Settings,
   listen: Listen,
   emit: Emit,
-  feature: Feature,
+  channels: LinkListener,
   position: Position,
   url: string,
   tokenReason: TokenRequest['reason'],
@@ -55,7 +89,7 @@ export const createLink = (
   let token: string | undefined
   let marker = ''
   let welcome: Pick<Welcome, 'protocol'> & Partial<Welcome>
-  /** What came between the welcome and the server's word on resuming. */
+  /** What came between the welcome and the server's answer to `resume`. */
   const early: Message[] = []
   let enveloped = false
   /** The next message is the application's, whatever it starts with. */
@@ -76,7 +110,7 @@ export const createLink = (
   const pause = (wanted: boolean) => (paused = setPaused?.(wanted))
 
   /** A paused socket would never read the server's close. */
-  const windDown = () => {
+  const stopWatching = () => {
     pause(false)
     setTimer()
     refresher?.close()
@@ -85,8 +119,8 @@ export const createLink = (
 
   const end = (code: number, reason: string, byClient: boolean): Disconnect => {
     ended = true
-    windDown()
-    feature.end()
+    stopWatching()
+    channels.end()
     return { code, reason, byClient, duration: opened ? Math.ceil(now() - openedAt) || 1 : 0 }
   }
 
@@ -102,27 +136,28 @@ export const createLink = (
 
   const failAsIdle = () => fail(clientError('IDLE', 'The connection is idle'))
 
-  const watch = () => {
+  const watchForSilence = () => {
     const [setAt, date] = [now(), Date.now()]
     setTimer(tick, () => {
       // After a freeze, timers may run ahead of the messages that came meanwhile: give those one more tick.
       // The monotonic clock may stop while a device sleeps, so the date counts too.
       const late = Math.max(now() - setAt, Date.now() - date) > 2 * tick
       if (!paused && ++quietTicks > IDLE_TICKS + (late ? 1 : 0)) return failAsIdle()
-      watch()
+      watchForSilence()
       if (late) probe()
     })
   }
 
   const probe = () => {
     // Behind a backlog of this client's own, an answer could be late on a sound link.
-    if (opened && welcome.probe && !probing && sentSinceHeard < MAX_PROBE_BACKLOG && sendControl({ type: 'heartbeat' })) {
+    const mayProbe = opened && welcome.probe && !probing && sentSinceHeard < MAX_PROBE_BACKLOG
+    if (mayProbe && sendControl({ type: 'heartbeat' })) {
       probing = true
-      setTimer(PROBE_TIMEOUT, () => probing && !paused ? failAsIdle() : watch())
+      setTimer(PROBE_TIMEOUT, () => probing && !paused ? failAsIdle() : watchForSilence())
     }
   }
 
-  const unreadable = () => fail(clientError('BAD_CONTROL_MESSAGE', `Expected a ${SUBPROTOCOL} message`))
+  const failAsUnreadable = () => fail(clientError('BAD_CONTROL_MESSAGE', `Expected a ${SUBPROTOCOL} message`))
 
   const send: Link['send'] = (payload) => {
     const writable = !leaving && socket!.readyState === SOCKET_OPEN
@@ -143,15 +178,15 @@ export const createLink = (
     openedAt = now()
     readsLate = socket!.extensions
     tick = (settings.idleTimeout ?? (heartbeat ? heartbeat.interval + heartbeat.timeout : Infinity)) / IDLE_TICKS
-    watch()
-    feature.open(welcome, sendControl)
+    watchForSilence()
+    channels.open(welcome, sendControl)
     // A server that knows nothing of the token's entry may have chosen that one.
     onOpen({ protocol: settings.protocols.includes(protocol) ? protocol : '', expiresIn, resumed })
     // Even if a listener has ended the link: the checkpoint counts these as received.
     for (const data of early.splice(0)) onMessage(data)
   }
 
-  const pass = (data: Message) => opened ? onMessage(data) : early.push(data)
+  const deliver = (data: Message) => opened ? onMessage(data) : early.push(data)
 
   /** The server drops what was sent for an earlier principal, up to this confirmation. */
   const takePrincipal = (mark: Welcome['principal']) => {
@@ -173,29 +208,29 @@ export const createLink = (
       if (control.type === 'leaving') leaving = sendControl(control)
       enveloped ||= control.type === 'envelopes'
       refresher?.push(control as ServerControl)
-      feature.control(control as ServerControl)
+      channels.control(control as ServerControl)
     } else if (control?.type === 'welcome' && control.marker) {
       marker = control.marker
       refresher = createRefresher(settings, emit, control, token, sendControl, fail)
       welcome = control
       takePrincipal(control.principal)
       if (ended) return
-      if (control.resume) sendControl({ type: 'resume', position: present(position) })
+      if (control.resume) sendControl({ type: 'resume', position: formatPosition(position) })
       else open()
     } else {
-      unreadable()
+      failAsUnreadable()
     }
   }
 
   const receiveEnvelope = (data: Message) => {
     try {
       const [header, value] = openEnvelope(data)
-      feature.envelope(header, value)
+      channels.envelope(header, value)
       if (header.c) return
-      if (opened) moveOn(position, header.p)
-      pass(value as Message)
+      if (opened) moveTo(position, header.p)
+      deliver(value as Message)
     } catch {
-      unreadable()
+      failAsUnreadable()
     }
   }
 
@@ -206,14 +241,15 @@ export const createLink = (
     quietTicks = sentSinceHeard = 0
     probing = false
     if (marker ? typeof data === 'string' && data.startsWith(marker) : !opened) receiveControl(data)
-    else if (isRaw) pass(data)
+    else if (isRaw) deliver(data)
     else if (!escaped) receiveEnvelope(data)
   }
 
   const dial = (given: string | undefined) => {
     const { WebSocket } = settings
     const protocols = [...settings.protocols]
-    const failure = (cause: unknown) => clientError('CONNECTION_FAILED', `The connection failed${opened ? '' : PROXY_HINT}`, cause)
+    const failure = (cause: unknown) =>
+      clientError('CONNECTION_FAILED', `The connection failed${opened ? '' : PROXY_HINT}`, cause)
     let error: ClientError | undefined
     token = given
     if (settings.token) protocols.push(SUBPROTOCOL)
@@ -231,7 +267,7 @@ export const createLink = (
       })
       socket.addEventListener('error', (event) => { error = failure(event.error) })
       socket.addEventListener('close', ({ code, reason }) => {
-        // A handler that says something and closes at once is still heard.
+        // Deliver what a handler sent before it closed at once.
         if (!ended && early.length && !INTERRUPTIONS.includes(code)) open()
         if (!ended) onEnd(end(code, reason, closing), error, leaving)
       })
@@ -253,7 +289,7 @@ export const createLink = (
     close (code, reason) {
       if (opened) {
         closing = socket!.readyState === SOCKET_OPEN
-        windDown()
+        stopWatching()
         socket!.close(code, reason)
       }
       return opened

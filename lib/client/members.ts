@@ -6,13 +6,14 @@ import { createTimer } from './time.js'
 export const createMemberList = (onChange: (presence: Presence) => void) => {
   const known = new Map<string, Member>()
   /** Missing from the server's list, but perhaps on their way back. */
-  const doubted = new Set<string>()
+  const unconfirmed = new Set<string>()
   const setTimer = createTimer()
   let knownScope: string | undefined
   /** Unset until the first update. */
   let total: number | undefined
 
-  const describe = (joined: Member[], left: Member[]): Presence => ({ members: [...known.values()], joined, left, count: known.size || total! })
+  const describe = (joined: Member[], left: Member[]): Presence =>
+    ({ members: [...known.values()], joined, left, count: known.size || total! })
 
   const update = ({ count, members, scope, settling, joined = members, left = [] }: PresenceUpdate) => {
     const arrived: Member[] = []
@@ -20,21 +21,22 @@ export const createMemberList = (onChange: (presence: Presence) => void) => {
     total = count
     if (!joined) clear(count)
     if (members) {
-      for (const key of known.keys()) doubted.add(key)
+      for (const key of known.keys()) unconfirmed.add(key)
       if (scope !== knownScope) settling = 0
       knownScope = scope
-      setTimer(settling || Infinity, () => doubted.size && update({ count: known.size - doubted.size, joined: [], left: [...doubted] }))
+      setTimer(settling || Infinity, () =>
+        unconfirmed.size && update({ count: known.size - unconfirmed.size, joined: [], left: [...unconfirmed] }))
     }
     for (const [key, user, info] of joined ?? []) {
       const member = { user, info }
       if (!known.has(key)) arrived.push(member)
       known.set(key, member)
-      doubted.delete(key)
+      unconfirmed.delete(key)
     }
-    for (const key of members && !settling ? [...doubted] : left) {
+    for (const key of members && !settling ? [...unconfirmed] : left) {
       if (known.has(key)) gone.push(known.get(key)!)
       known.delete(key)
-      doubted.delete(key)
+      unconfirmed.delete(key)
     }
     onChange(describe(arrived, gone))
   }
@@ -42,13 +44,13 @@ export const createMemberList = (onChange: (presence: Presence) => void) => {
   const clear = (count?: number) => {
     total = count
     known.clear()
-    doubted.clear()
+    unconfirmed.clear()
     setTimer()
   }
 
   /** The list as a newcomer sees it. */
   const all = () => total === undefined ? undefined : describe([...known.values()], [])
 
-  // Without a link nobody is told of changes, so the doubted members wait for the next list.
+  // Without a link nobody is told of changes, so the unconfirmed members wait for the next list.
   return { update, clear, all, pause: setTimer }
 }

@@ -2,7 +2,7 @@ import WebSocket from 'ws'
 import type { Client, ClientOptions } from '../../types/client.js'
 import { createClient } from './client.js'
 import { readOptions, type Settings } from './options.js'
-import { listenToStandardSocket, type Listen } from './socket.js'
+import { listenToStandardSocket, type Listen } from './link.js'
 import { MAX_DELAY } from './time.js'
 
 export type * from '../../types/client.js'

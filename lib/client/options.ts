@@ -11,7 +11,8 @@ export interface Settings extends Omit<ClientOptions, Defaulted>, Required<Pick<
 }
 
 /** What RFC 6455 allows in a subprotocol. */
-export const isProtocolEntry = (value: unknown): boolean => typeof value === 'string' && /^[\w!#-'*+.^`|~-]+$/.test(value)
+export const isProtocolEntry = (value: unknown): boolean =>
+  typeof value === 'string' && /^[\w!#-'*+.^`|~-]+$/.test(value)
 
 export const isFunction = (value: unknown): boolean => typeof value === 'function'
 export const isObject = (value: unknown): boolean => typeof value === 'object' && value !== null
@@ -51,7 +52,11 @@ export const readOptions = (options: ClientOptions = {}, defaultWebSocket: Clien
     maxUnread: count,
     signal: [(signal: AbortSignal | null) => signal?.addEventListener, 'an AbortSignal'],
     protocols: [(names: string[]) => [names].flat().every(isOwnProtocol), 'distinct subprotocol names'],
-    backoff: [(backoff: BackoffOptions) => isObject(backoff) && check(backoff, { min: duration, max: duration, stableAfter: duration }), 'an object']
+    backoff: [
+      (backoff: BackoffOptions) =>
+        isObject(backoff) && check(backoff, { min: duration, max: duration, stableAfter: duration }),
+      'an object'
+    ]
   })
   const {
     WebSocket = defaultWebSocket, protocols = [], backoff = {},
@@ -60,14 +65,25 @@ export const readOptions = (options: ClientOptions = {}, defaultWebSocket: Clien
   const { min = Math.min(500, backoff.max ?? 500), max = Math.max(30_000, min), stableAfter = 10_000 } = backoff
   expectOption(WebSocket, 'WebSocket', 'given: there is no global one')
   expectOption(min <= max && max < Infinity, 'max', 'finite, and at least min')
-  return { ...options, WebSocket, protocols: [protocols].flat(), backoff: { min, max, stableAfter }, connectTimeout, closeTimeout, maxQueue, maxUnread }
+  return {
+    ...options,
+    WebSocket,
+    protocols: [protocols].flat(),
+    backoff: { min, max, stableAfter },
+    connectTimeout,
+    closeTimeout,
+    maxQueue,
+    maxUnread
+  }
 }
 
 /** An absolute WebSocket URL. The error leaves the given one out, since its query may hold a secret. */
 export const readUrl = (url: unknown): string => {
   let href = ''
   try {
-    if (typeof url === 'string' || (url as URL).href) href = new URL(url as string, (globalThis as { location?: URL }).location?.href).href.replace(/^http/, 'ws')
+    if (typeof url === 'string' || (url as URL).href) {
+      href = new URL(url as string, (globalThis as { location?: URL }).location?.href).href.replace(/^http/, 'ws')
+    }
     // React Native's URL adds a slash to the path, which makes it another route.
     if (/[^\s./\\]$/.test(url as string)) href = href.replace(/(\/\/.*\/.+)\/$/, '$1')
   } catch {}

@@ -1,3 +1,4 @@
+import type { BackoffOptions } from '../../types/client.js'
 import { clientError } from './errors.js'
 
 /** A timer that is set for longer than this fires at once. */
@@ -30,4 +31,10 @@ export const defer = (keep: (settle: Settle) => void): Promise<void> => {
   const promise = new Promise<void>((resolve, reject) => keep((error) => error ? reject(error) : resolve()))
   promise.catch(() => {})
   return promise
+}
+
+/** The pause after `failures` closes in a row, with jitter so that clients do not all come back at once. */
+export const backoffDelay = ({ min, max }: Required<BackoffOptions>, failures: number): number => {
+  const longest = Math.min(max, min * 2 ** failures)
+  return longest - Math.random() * (longest - Math.max(min, longest / 2))
 }

@@ -2,7 +2,7 @@ import type { Protocol } from '../../types/options.js'
 import { kRepeatsRequests } from '../core/connections/route.js'
 import { kPrecedesToken, kShortestRefusal, type PrecedesToken } from '../first-message/protocol.js'
 import { CloseCode } from '../protocol/close-codes.js'
-import { unwrapToken } from '../protocol/unwrap-token.js'
+import { unwrapToken } from '../protocol/messages.js'
 import { isRecord } from '../support/expect.js'
 
 function tokenAmong (fields: unknown): string | undefined {

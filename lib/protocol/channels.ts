@@ -36,4 +36,5 @@ export interface PresenceUpdate {
 }
 
 /** Up to 256 characters, with no control character and no half of a surrogate pair. */
-export const isChannelName = (name: unknown): name is string => typeof name === 'string' && /^[^\p{Cc}\p{Cs}]{1,256}$/u.test(name)
+export const isChannelName = (name: unknown): name is string =>
+  typeof name === 'string' && /^[^\p{Cc}\p{Cs}]{1,256}$/u.test(name)

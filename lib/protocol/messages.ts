@@ -1,9 +1,15 @@
+// The messages of ws-auth.v1, for both its ends. channels.ts has those of channels, and envelope.ts what goes around
+// an application's message. This folder runs in browsers too.
 import type { ChannelAnswer } from './channels.js'
 
 export const SUBPROTOCOL = 'ws-auth.v1'
 
 /** Starts the subprotocol entry that carries a token. */
 export const BEARER_PREFIX = 'bearer.'
+
+/** Drops the quotes, white space and `Bearer`s around a token. Both patterns are anchored, so the cost is linear. */
+export const unwrapToken = (text: string): string =>
+  /^.*[^\s"'`\\]/s.exec(text.replace(/^(?:[\s"'`\\]|bearer(?:[\s:]|$))+/i, ''))?.[0] ?? ''
 
 /** Offered beside the subprotocol by a client that has a position to resume from. It is never chosen. */
 export const RESUME_PROTOCOL = 'ws-auth.resume'
@@ -19,7 +25,7 @@ export interface Welcome {
   heartbeat: { interval: number, timeout: number } | null
   /** The application's subprotocol, or `''`. */
   protocol: string
-  /** An opaque mark of the connection's issuer, user and tenant; `null` for an anonymous caller. The client may confirm it. */
+  /** An opaque mark of the issuer, user and tenant; `null` for an anonymous caller. The client may confirm it. */
   principal?: string | null
   /** Present if the server has channels. `maxPayload` is the largest message that it takes, in bytes. */
   channels?: { maxPayload: number }
@@ -66,5 +72,6 @@ export function parseControl (json: string): ClientControl | undefined {
 }
 
 export function toRefreshRequest ({ type, id, token }: ClientControl): RefreshRequest | undefined {
-  return type === 'refresh' && Number.isSafeInteger(id) && typeof token === 'string' ? { type, id: id as number, token } : undefined
+  const isValid = type === 'refresh' && Number.isSafeInteger(id) && typeof token === 'string'
+  return isValid ? { type, id: id as number, token } : undefined
 }

@@ -2,7 +2,6 @@ import { useCallback, useEffect, useInsertionEffect, useRef, useState } from 're
 import type { Client, ClientChannel, CloseInfo } from '../../types/client.js'
 import type { ChannelView, UseChannelOptions } from '../../types/react.js'
 import { clientError, PROXY_HINT } from '../client/errors.js'
-import { createBacklog } from './backlog.js'
 
 export type * from '../../types/react.js'
 
@@ -13,12 +12,48 @@ interface Latest<State, Info> {
   name: string
   shown: Shown<State, Info>
   /** It is closed when the subscription that gave `shown` has ended. */
-  backlog: ReturnType<typeof createBacklog>
+  queue: ReturnType<typeof createStepQueue>
   /** Lets the events behind this `state` go on. */
   release?: () => void
 }
 
 const START: Shown<never, never> = { status: 'subscribing', state: undefined, members: [], count: 0, error: undefined }
+
+/** Runs steps in order: each at once, or after the pause that an earlier one has begun. */
+function createStepQueue () {
+  const steps: Array<() => void> = []
+  let pause: object | undefined
+  let isClosed = false
+
+  const catchUp = () => {
+    while (steps.length > 0) {
+      if (pause || isClosed) return
+      try {
+        steps.shift()!()
+      } catch (error) {
+        setTimeout(() => { throw error })
+      }
+    }
+  }
+
+  return {
+    run (step: () => void) {
+      if (pause || steps.length > 0) steps.push(step)
+      else step()
+    },
+    /** Gives the function that ends this pause, and no later one. */
+    pause () {
+      const own = pause = {}
+      return () => {
+        if (pause === own) pause = undefined
+        catchUp()
+      }
+    },
+    /** The steps that wait never run. */
+    close () { isClosed = true },
+    isClosed: () => isClosed
+  }
+}
 
 /** Read from the close, since an `error` listener would keep the app's own errors from being thrown. */
 function describeAttempt ({ reason }: CloseInfo): ChannelView['error'] {
@@ -50,32 +85,32 @@ export function useChannel<State = any, Message = any, Info = any> (
     if (!client || !name) return undefined
     const channel = client.channel<State, Message, Info>(name)
     let shown: Shown<State, Info> = START
-    let backlog = createBacklog()
+    let queue = createStepQueue()
     let release: (() => void) | undefined
     let hasSubscribed = false
     const show = (change: Partial<typeof shown>): void => {
       shown = { ...shown, ...change }
-      setLatest({ client, name, shown, backlog, release })
+      setLatest({ client, name, shown, queue, release })
     }
     held.current = { client, channel }
-    channel.on('subscribed', ({ state, resumed }) => backlog.run(() => {
+    channel.on('subscribed', ({ state, resumed }) => queue.run(() => {
       // `onMessage` reads `state` from its render, so what follows waits for that render.
-      release = backlog.pause()
+      release = queue.pause()
       hasSubscribed = true
       show({ status: 'subscribed', error: undefined, ...resumed ? {} : { state } })
     }))
     channel.on('presence', ({ members, count }) => show({ members, count }))
-    channel.on('message', (data) => backlog.run(() => {
+    channel.on('message', (data) => queue.run(() => {
       const { current } = committed
       if (current.client === client && current.name === name) current.onMessage?.(data)
     }))
     channel.on('unsubscribed', (error) => {
       // Not in turn: the page may belong to another user or tenant by now.
-      backlog.close()
-      backlog = createBacklog()
+      queue.close()
+      queue = createStepQueue()
       show(error.code === 'FST_WS_AUTH_USER_CHANGED' ? START : { ...START, status: 'unsubscribed', error })
     })
-    const stopListening = client.on('close', (close) => backlog.run(() => {
+    const stopListening = client.on('close', (close) => queue.run(() => {
       if (!close.willReconnect) return
       if (shown.status === 'subscribed') show({ status: 'subscribing' })
       // A page that has worked does not show each failed attempt of a reconnect, and none that the app has given up.
@@ -84,7 +119,7 @@ export function useChannel<State = any, Message = any, Info = any> (
     }))
     return () => {
       stopListening()
-      backlog.close()
+      queue.close()
       held.current = undefined
       setLatest(undefined)
       channel.leave()
@@ -96,11 +131,13 @@ export function useChannel<State = any, Message = any, Info = any> (
     await undefined
     const { current } = held
     // A `call` from an earlier render must not reach the channel that has taken its place.
-    if (current === undefined || current.client !== client || current.channel.name !== name) throw clientError('NOT_SUBSCRIBED', 'Not subscribed to the channel')
+    if (current === undefined || current.client !== client || current.channel.name !== name) {
+      throw clientError('NOT_SUBSCRIBED', 'Not subscribed to the channel')
+    }
     return await current.channel.call(method, ...args)
   }, [client, name])
 
   // A render that changes `name` comes before the effect, and an urgent one can overtake `setLatest`.
-  const isCurrent = latest !== undefined && latest.client === client && latest.name === name && !latest.backlog.isClosed()
+  const isCurrent = latest !== undefined && latest.client === client && latest.name === name && !latest.queue.isClosed()
   return { ...isCurrent ? latest.shown : START, call }
 }

@@ -8,7 +8,7 @@ type Matcher = (data: Message) => unknown
 /** A waiting `next()`. It is offered a message, and says whether it took it; or it is given an error. */
 type Reader = (data?: Message, error?: ClientError) => boolean
 
-export interface Inbox extends Pick<Client, 'next'> {
+export interface UnreadQueue extends Pick<Client, 'next'> {
   /** A program that has listeners and has never read from here would never empty it, so nothing is kept for that. */
   push: (data: Message, listeners: number) => void
   /** From now on a read that finds nothing unread fails with `error`; with none, it waits again. */
@@ -19,7 +19,7 @@ export interface Inbox extends Pick<Client, 'next'> {
 }
 
 /** The unread messages, and the `next()` calls and loops that take them. `pause` says whether the socket could. */
-export const createInbox = (limit: number, pause: (paused: boolean) => unknown): Inbox => {
+export const createUnreadQueue = (limit: number, pause: (paused: boolean) => unknown): UnreadQueue => {
   const unread: Message[] = []
   const readers = new Set<Reader>()
   let inUse = false
@@ -30,9 +30,13 @@ export const createInbox = (limit: number, pause: (paused: boolean) => unknown):
 
   const next = (first?: Matcher | NextOptions, second?: NextOptions) => new Promise<Message>((resolve, reject) => {
     // A RegExp is no matcher, and must not pass for options either.
-    const [matches, options] = (isObject(first) && !(first instanceof RegExp) ? [undefined, first] : [first, second]) as [Matcher?, NextOptions?]
+    const [matches, options] =
+      (isObject(first) && !(first instanceof RegExp) ? [undefined, first] : [first, second]) as [Matcher?, NextOptions?]
     const timeout = options?.timeout ?? Infinity
-    expectArgument((matches === undefined || isFunction(matches)) && isObject(options ?? {}) && isDuration(timeout), 'a function, { timeout } or both')
+    expectArgument(
+      (matches === undefined || isFunction(matches)) && isObject(options ?? {}) && isDuration(timeout),
+      'a function, { timeout } or both'
+    )
     inUse = true
     if (dropped && !matches) {
       reject(clientError('MESSAGES_DROPPED', `${dropped} unread messages were dropped, over maxUnread`))
