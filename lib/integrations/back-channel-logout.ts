@@ -21,7 +21,8 @@ function refuse (error: FastifyError, request: FastifyRequest, reply: FastifyRep
 }
 
 /**
- * Takes OpenID Back-Channel Logout tokens from the listed issuers at `POST url`, and revokes that sign-in or user on every node.
+ * Takes OpenID Back-Channel Logout tokens from the listed issuers at `POST url`, and revokes that sign-in or user on
+ * every node.
  *
  * @example
  * addBackChannelLogout(app, '/logout', { audience: 'web-client' })
@@ -29,7 +30,8 @@ function refuse (error: FastifyError, request: FastifyRequest, reply: FastifyRep
 export function addBackChannelLogout (app: AnyApp, url: string, options: BackChannelLogoutOptions = {}): void {
   const core = coreOf(app)
   expectArgument(core, 'addBackChannelLogout() needs the plugin; write await app.register(wsAuth, …) ahead of it')
-  expectArgument(typeof url === 'string' && url.startsWith('/'), 'addBackChannelLogout() takes a path, such as /logout')
+  const isPath = typeof url === 'string' && url.startsWith('/')
+  expectArgument(isPath, 'addBackChannelLogout() takes a path, such as /logout')
   expectKeys(options, 'addBackChannelLogout', ['audience', 'maxAgeWithoutExp'])
   const audiences = 'audience' in options ? readNames(options.audience, 'addBackChannelLogout.audience') : undefined
   const { maxAgeWithoutExp } = options
@@ -47,8 +49,8 @@ export function addBackChannelLogout (app: AnyApp, url: string, options: BackCha
       await Promise.all(revocations.map((revocation) => link.revoke(revocation)))
       const { issuer } = revocations[0]!
       if (unmatched === undefined) return log.info({ issuer }, 'logged out by the provider')
-      log.warn({ issuer }, 'a logout may have closed no socket: it goes by %s, which none of this issuer\'s access tokens ' +
-        'has had; have the provider add that claim, or call revoke() yourself', unmatched.join(' or '))
+      log.warn({ issuer }, 'a logout may have closed no socket: it goes by %s, which none of this issuer\'s access ' +
+        'tokens has had; have the provider add that claim, or call revoke() yourself', unmatched.join(' or '))
     })
     return reply.header('cache-control', 'no-store').send()
   }
@@ -56,7 +58,8 @@ export function addBackChannelLogout (app: AnyApp, url: string, options: BackCha
   // A scope of its own, so that the app's body parsers and error handler neither matter nor change.
   app.register(async (scope: FastifyInstance) => {
     scope.removeAllContentTypeParsers()
-    scope.addContentTypeParser('application/x-www-form-urlencoded', { parseAs: 'string' }, (_request, body, done) => done(null, body))
+    scope.addContentTypeParser('application/x-www-form-urlencoded', { parseAs: 'string' },
+      (_request, body, done) => done(null, body))
     scope.post(url, { policy: false, bodyLimit: MAX_BODY_BYTES, errorHandler: refuse }, logOut)
   })
 }

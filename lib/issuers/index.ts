@@ -1,6 +1,6 @@
 // The `issuers` option, which the plugin loads only if it has entries. `Issuers` is the core's `TokenVerifier`.
 // A JWT is checked by token.ts, against the keys in key-set.ts. An opaque token goes to introspection.ts.
-// settings.ts checks the entries, provider.ts makes the HTTP requests, and logout.ts reads back-channel logouts.
+// settings.ts checks the entries, http.ts makes the requests, and logout.ts reads back-channel logouts.
 // providers.ts is the entry point of the presets, which only write entries.
 import { setMaxListeners } from 'node:events'
 import type { FastifyBaseLogger, FastifyRequest } from 'fastify'
@@ -14,11 +14,9 @@ import { andThen, type Eventually } from '../support/async.js'
 import { expectOption, isName } from '../support/expect.js'
 import { notAJwt, tryDecode, unlistedIssuer, whyUnlisted } from '../support/jwt.js'
 import { withMismatch } from '../support/mismatch.js'
-import { Introspector } from './introspection/introspector.js'
-import { readIntrospection } from './introspection/settings.js'
+import { Introspector } from './introspection.js'
 import { KeySet } from './key-set.js'
-import { createKeySource } from './key-source.js'
-import { readSettings, type Settings } from './settings.js'
+import { readIntrospection, readSettings, type Settings } from './settings.js'
 import { readHeader, toCredential } from './token.js'
 
 /** Few access tokens last longer than a day, and most refresh tokens do. */
@@ -29,7 +27,7 @@ export class Issuer {
 
   /** Checks a token whose unverified payload is `payload`. */
   async verify (token: string, payload: Claims): Promise<Credential> {
-    await this.keys.verify(token, readHeader(token, this.settings.algorithms, this.settings.tokenTypes), payload)
+    await this.keys.verify(token, readHeader(token, this.settings, this.settings.tokenTypes), payload)
     return toCredential(payload, this.settings)
   }
 }
@@ -61,7 +59,7 @@ export class Issuers implements TokenVerifier {
       this.clockTolerance = Math.max(this.clockTolerance, settings.clockTolerance)
       this.issuedAtOffset = Math.max(this.issuedAtOffset, settings.issuedAtOffset)
       for (const location of settings.locations) {
-        const issuer = new Issuer(entry, settings, new KeySet(createKeySource(location, settings, log, closed), settings))
+        const issuer = new Issuer(entry, settings, new KeySet(location, settings, log, closed))
         for (const name of location.issuers) {
           expectOption(!this.byName.has(name), `${option}.issuer`,
             `not repeat "${name}"; give one entry an array of audiences instead`)
@@ -72,7 +70,8 @@ export class Issuers implements TokenVerifier {
       if (entry.introspection !== undefined) {
         expectOption(this.#introspector === undefined, `${option}.introspection`,
           'be on one entry only, so that no token goes to a provider that did not issue it')
-        this.#introspector = new Introspector(readIntrospection(entry.introspection, settings, option), settings, closed)
+        const endpoint = readIntrospection(entry.introspection, settings, option)
+        this.#introspector = new Introspector(endpoint, settings, closed)
       }
       checkClaimOptions(entry, `${option}.`)
     }

@@ -1,39 +1,60 @@
+// A provider's signing keys: when they are fetched, which of them are usable, and whether one signed a token.
+// jose's remote key set would not do: it serves no stale keys in an outage, and never refetches for a bad signature.
+import { KeyObject, type webcrypto } from 'node:crypto'
+import type { FastifyBaseLogger } from 'fastify'
+import { createLocalJWKSet, errors as joseErrors } from 'jose'
 import type { Claims } from '../../types/identity.js'
 import { errors } from '../support/errors.js'
+import { isRecord } from '../support/expect.js'
+import { type Algorithm, ALGORITHMS, invalidToken, isSignedBy } from '../support/jwt.js'
 import { withMismatch } from '../support/mismatch.js'
-import { isSignedBy } from '../support/jwt.js'
-import type { VerificationKey } from './import-keys.js'
-import { maySignFor } from './key-issuer.js'
-import type { KeySource } from './key-source.js'
-import { FETCH_INTERVAL, type Settings } from './settings.js'
+import { DocumentError, fetchJson, readEndpoint } from './http.js'
+import { FETCH_INTERVAL, type KeyLocation, type Settings } from './settings.js'
 import type { Header } from './token.js'
+
+/** Bounds the work of an import, and of a token that names no key. */
+const MAX_KEYS = 100
+const MIN_RSA_BITS = 2048
+
+/** One key for one algorithm: a JWK with no `alg` gives several. */
+interface VerificationKey {
+  readonly id: unknown
+  /** The only issuer that it signs for, if it names one. */
+  readonly issuer: string | undefined
+  readonly algorithm: Algorithm
+  readonly key: KeyObject
+}
 
 type Verdict = 'verified' | 'bad signature' | 'foreign key' | 'unknown key'
 
-/** A provider's keys, fetched when a token needs them. It has no timer: ages are read off a monotonic clock. */
+/** Keys are fetched when a token needs them. There is no timer: ages are read off a monotonic clock. */
 export class KeySet {
-  readonly #source: KeySource
-  readonly #maxAge: number
-  readonly #maxStale: number
+  readonly #location: KeyLocation
+  readonly #settings: Settings
+  readonly #log: FastifyBaseLogger
+  readonly #closed: AbortSignal
   #keys: readonly VerificationKey[] = []
   #fetchedAt = -Infinity
   #attemptedAt = -Infinity
   #fetching: Promise<void> | undefined
   /** Set while the latest fetch is a failed one. */
   #failure: { cause: unknown, at: number } | undefined
+  #discovered: string | undefined
+  #rediscoverAt = -Infinity
 
-  constructor (source: KeySource, { keysMaxAge, keysMaxStale }: Settings) {
-    this.#source = source
-    this.#maxAge = keysMaxAge
-    this.#maxStale = keysMaxStale
+  constructor (location: KeyLocation, settings: Settings, log: FastifyBaseLogger, closed: AbortSignal) {
+    this.#location = location
+    this.#settings = settings
+    this.#log = log
+    this.#closed = closed
   }
 
   /** Resolves if one of the provider's keys made the signature, and may sign for the payload's issuer. */
   async verify (token: string, header: Header, payload: Claims): Promise<void> {
     const age = performance.now() - this.#fetchedAt
     // Early and in the background, so that a busy server never waits for keys.
-    const renewal = age > this.#maxAge / 2 ? this.#refresh() : undefined
-    const waited = renewal !== undefined && age > this.#maxAge && !this.#isDown()
+    const renewal = age > this.#settings.keysMaxAge / 2 ? this.#refresh() : undefined
+    const waited = renewal !== undefined && age > this.#settings.keysMaxAge && !this.#isDown()
     if (waited) await renewal
 
     let verdict = this.#judge(token, header, payload)
@@ -51,11 +72,12 @@ export class KeySet {
 
   /** Whether a fetch has failed so lately that waiting for the next would only delay every handshake. */
   #isDown (): boolean {
-    return this.#failure !== undefined && performance.now() - this.#failure.at < this.#maxAge
+    return this.#failure !== undefined && performance.now() - this.#failure.at < this.#settings.keysMaxAge
   }
 
   #judge (token: string, header: Header, payload: Claims): Verdict {
-    if (performance.now() - this.#fetchedAt > this.#maxAge + this.#maxStale) return 'unknown key'
+    const { keysMaxAge, keysMaxStale } = this.#settings
+    if (performance.now() - this.#fetchedAt > keysMaxAge + keysMaxStale) return 'unknown key'
     let verdict: Verdict = 'unknown key'
     for (const { id, issuer, algorithm, key } of this.#keys) {
       if (algorithm !== header.algorithm || (header.keyId !== undefined && id !== header.keyId)) continue
@@ -67,12 +89,12 @@ export class KeySet {
   }
 
   #refusal (verdict: Verdict, { keyId, algorithm }: Header): Error {
-    if (verdict === 'bad signature') return new errors.FST_WS_AUTH_TOKEN_INVALID('its signature does not match')
-    if (verdict === 'foreign key') return new errors.FST_WS_AUTH_TOKEN_INVALID('the key that signed it belongs to another issuer')
+    if (verdict === 'bad signature') return invalidToken('its signature does not match')
+    if (verdict === 'foreign key') return invalidToken('the key that signed it belongs to another issuer')
     // The key may be one that we could not fetch, so the token is not to blame.
     if (this.#failure !== undefined) return new errors.FST_WS_AUTH_KEYS_UNAVAILABLE({ cause: this.#failure.cause })
     if (this.#keys.length === 0) return new errors.FST_WS_AUTH_KEYS_UNAVAILABLE()
-    const refusal = new errors.FST_WS_AUTH_TOKEN_INVALID('its issuer publishes no such key')
+    const refusal = invalidToken('its issuer publishes no such key')
     withMismatch(refusal, 'kid', [...new Set(this.#keys.map((key) => key.id))], keyId)
     return withMismatch(refusal, 'alg', [...new Set(this.#keys.map((key) => key.algorithm))], algorithm)
   }
@@ -88,11 +110,104 @@ export class KeySet {
 
   async #fetch (): Promise<void> {
     try {
-      this.#keys = await this.#source()
+      const url = this.#location.isDiscovery ? await this.#discover() : this.#location.url
+      this.#keys = await importKeys(await fetchJson(url, this.#settings, this.#closed), url, this.#log)
       this.#fetchedAt = performance.now()
       this.#failure = undefined
     } catch (cause) {
       this.#failure = { cause, at: performance.now() }
+      // The key set may have moved.
+      this.#rediscoverAt = -Infinity
+      this.#report(cause)
     }
   }
+
+  async #discover (): Promise<string> {
+    if (this.#discovered !== undefined && performance.now() < this.#rediscoverAt) return this.#discovered
+    const { url, issuers } = this.#location
+    try {
+      const document = await fetchJson(url, this.#settings, this.#closed)
+      this.#discovered = readEndpoint(document, 'jwks_uri', url, issuers, this.#settings.allowInsecureHttp)
+      this.#rediscoverAt = performance.now() + this.#settings.keysMaxAge
+    } catch (error) {
+      if (this.#discovered === undefined) throw error
+      // The key set may well be where it was, and a withdrawn key should not wait for discovery to be mended.
+      this.#report(error)
+    }
+    return this.#discovered
+  }
+
+  #report (error: unknown): void {
+    const { url, message } = error as DocumentError
+    if (!this.#closed.aborted) this.#log.error({ url }, 'fastify-ws-auth: cannot load issuer keys: %s', message)
+  }
+}
+
+/** The signing keys of a key set. A broken key is logged, and spoils no other. */
+async function importKeys (document: unknown, url: string, log: FastifyBaseLogger): Promise<VerificationKey[]> {
+  if (!isRecord(document) || !Array.isArray(document.keys)) {
+    throw new DocumentError(url, 'is not a key set: it has no "keys" array')
+  }
+  if (document.keys.length > MAX_KEYS) throw new DocumentError(url, `has more than ${MAX_KEYS} keys`)
+
+  const keys: VerificationKey[] = []
+  const problems: string[] = []
+  for (const [index, jwk] of document.keys.entries()) {
+    try {
+      keys.push(...await importKey(jwk))
+    } catch (error) {
+      problems.push(`keys[${index}]: ${(error as Error).message}`)
+    }
+  }
+
+  if (keys.length === 0 && document.keys.length > 0) {
+    throw new DocumentError(url, ['has no usable signing key', ...problems].join('; '))
+  }
+  if (problems.length > 0) log.warn({ url }, 'fastify-ws-auth: skipped a key of %s: %s', url, problems.join('; '))
+  if (keys.length === 0) {
+    log.error({ url }, 'fastify-ws-auth: %s lists no keys, so no token of this issuer is accepted', url)
+  }
+  return keys
+}
+
+/** Gives nothing for a key with another purpose, such as encryption, and throws for a broken one. */
+async function importKey (jwk: unknown): Promise<VerificationKey[]> {
+  if (!isRecord(jwk)) throw new Error('it is not an object')
+  // RFC 7517 §4.3 allows other operations beside "verify", which WebCrypto refuses for a public key.
+  const { key_ops: operations, ...rest } = jwk
+  if (operations != null && !(Array.isArray(operations) && operations.includes('verify'))) return []
+  const issuer = typeof jwk.issuer === 'string' && /^https?:/.test(jwk.issuer) ? jwk.issuer : undefined
+  // jose judges which algorithms the key's kty, crv, alg and use allow, and refuses a private key.
+  const select = createLocalJWKSet({ keys: [rest] })
+  const imported: VerificationKey[] = []
+  for (const algorithm of ALGORITHMS) {
+    let key: KeyObject
+    try {
+      key = KeyObject.from(await select({ alg: algorithm }) as webcrypto.CryptoKey)
+    } catch (error) {
+      if (error instanceof joseErrors.JWKSNoMatchingKey) continue
+      throw error
+    }
+    const { modulusLength = MIN_RSA_BITS, publicExponent = 3n } = key.asymmetricKeyDetails ?? {}
+    if (modulusLength < MIN_RSA_BITS) throw new Error(`it is shorter than ${MIN_RSA_BITS} bits`)
+    if (publicExponent < 3n) throw new Error('its exponent lets anyone sign')
+    imported.push({ id: jwk.kid, issuer, algorithm, key })
+  }
+  return imported
+}
+
+/** Entra ID's v1 and External ID issuers. Their keys name the tenant's v2 issuer. */
+const OTHER_ENTRA_ISSUER = /^https:\/\/(?:sts\.windows\.net|sts\.chinacloudapi\.cn|[\w-]+\.ciamlogin\.com)\//
+const V2_ENTRA_ISSUER = /^https:\/\/login\.(?:microsoftonline\.(?:com|us)|partner\.microsoftonline\.cn|chinacloudapi\.cn)\/([^/]+)\/v2\.0$/
+
+const withoutSlash = (url: string): string => url.replace(/\/$/, '')
+
+/** Entra ID publishes several tenants' keys in one set. Each key's own `issuer` says whose tokens it may sign. */
+function maySignFor (keyIssuer: string | undefined, { iss, tid }: Claims): boolean {
+  if (keyIssuer === undefined) return true
+  const issuer = String(iss)
+  const tenant = issuer.split('/')[3] ?? ''
+  const allowed = keyIssuer.replace(/\{tenantid\}/gi, () => typeof tid === 'string' ? tid : tenant)
+  if (withoutSlash(allowed) === withoutSlash(issuer)) return true
+  return OTHER_ENTRA_ISSUER.test(issuer) && V2_ENTRA_ISSUER.exec(allowed)?.[1] === tenant
 }

@@ -56,7 +56,7 @@ export function createLogoutReader (identifier: Identifier, rules: LogoutRules):
     const iss = payload.iss as string
     const entry = issuers.byName.get(iss)
     if (entry === undefined) throw unlistedIssuer(iss, issuers.byName.keys())
-    await entry.keys.verify(token, readHeader(token, entry.settings.algorithms, LOGOUT_TYPES), payload)
+    await entry.keys.verify(token, readHeader(token, entry.settings, LOGOUT_TYPES), payload)
     const logout = readLogout(payload, rules, entry)
 
     const issuer = entry.settings.aliases.get(iss) ?? iss

@@ -5,22 +5,102 @@ import type { Claims } from '../../types/identity.js'
 import type { IssuerOptions } from '../../types/issuers.js'
 import type {
   Auth0Options, ClerkOptions, CognitoOptions, EntraOptions, FirebaseOptions,
-  IdentityServerOptions, KeycloakOptions, OktaOptions, SupabaseOptions
+  IdentityServerOptions, KeycloakOptions, OktaOptions, PresetOverrides, SupabaseOptions
 } from '../../types/providers.js'
-import { isListOf, isName } from '../support/expect.js'
-import { at, PresetArgument } from './preset.js'
-import { oneOf } from './settings.js'
+import { expectKeys, expectOption, isListOf, isName, isPlainObject, isRecord } from '../support/expect.js'
+import { parseHttpUrl } from './http.js'
+import { oneOf, readNames, TUNING_FIELDS } from './settings.js'
 
 export type * from '../../types/providers.js'
 
 const GUID = /^[\da-f]{8}(-[\da-f]{4}){3}-[\da-f]{12}$/i
+const DOTNET_ROLE = 'http://schemas.microsoft.com/ws/2008/06/identity/claims/role'
 
 const nothing = (): string[] => []
 const isAbsent = (value: unknown): boolean => value === undefined
 
+/** The value at a path of own properties. */
+function at (value: unknown, ...path: string[]): unknown {
+  return path.reduce((parent, key) => isRecord(parent) && Object.hasOwn(parent, key) ? parent[key] : undefined, value)
+}
+
 /** A claim source that joins what is at several paths. */
 function union (...paths: string[][]): (payload: Claims) => unknown[] {
   return (payload) => paths.flatMap((path) => at(payload, ...path) ?? [])
+}
+
+/** What a template literal makes of an unset variable. */
+const UNSET = /(^|[/.])(undefined|null)([/.:]|$)/
+
+/** A preset's argument. Each reader stops the boot unless the option has its shape. */
+class PresetArgument<Options extends PresetOverrides> {
+  readonly #preset: string
+  readonly #options: Options
+
+  constructor (preset: string, options: Options, own: ReadonlyArray<keyof Options & string>) {
+    this.#preset = preset
+    this.#options = options
+    expectKeys(options, preset, [...own, ...TUNING_FIELDS])
+    for (const [name, value] of Object.entries(options)) {
+      // An unset environment variable must not switch off the check that it was meant for.
+      this.expect(value != null, name, `not be ${String(value)}; give it a value or leave it out`)
+    }
+  }
+
+  expect (holds: unknown, name: string, mend: string): void {
+    expectOption(holds, `${this.#preset}.${name}`, mend)
+  }
+
+  names (name: keyof Options & string): string[] {
+    return readNames(this.#options[name], `${this.#preset}.${name}`)
+  }
+
+  optionalNames (name: keyof Options & string): string[] | undefined {
+    return this.#options[name] === undefined ? undefined : this.names(name)
+  }
+
+  text (name: keyof Options & string, shape: RegExp, description: string): string {
+    const value = this.#options[name]
+    this.expect(typeof value === 'string' && shape.test(value) && !UNSET.test(value), name, `be ${description}`)
+    return value as string
+  }
+
+  flag (name: keyof Options & string): boolean {
+    const value: unknown = this.#options[name] ?? false
+    this.expect(typeof value === 'boolean', name, 'be true or false')
+    return value === true
+  }
+
+  /** With no trailing slash. */
+  url (name: keyof Options & string): string {
+    const value = this.text(name, /^https?:\/\/[^\s?#]+$/, 'an absolute URL with no query')
+    this.expect(parseHttpUrl(value), name, 'be an absolute URL with no user name or password')
+    return value.replace(/\/$/, '')
+  }
+
+  /** The https origin of a host, which dashboards show with and without the scheme. */
+  origin (name: keyof Options & string): string {
+    const value = this.text(name, /^(https:\/\/)?[a-z\d-]+(\.[a-z\d-]+)+\/?$/i, 'a host name such as login.example.com')
+    return `https://${value.toLowerCase().replace(/^https:\/\/|\/$/g, '')}`
+  }
+
+  /** The preset's entry, with the caller's overrides on top. */
+  entry (preset: IssuerOptions): IssuerOptions {
+    const { claims = {}, match = {}, requiredClaims = [], discoveryUrl } = this.#options
+    this.expect(isRecord(claims), 'claims', 'be an object')
+    this.expect(isPlainObject(match), 'match', 'be a plain object')
+    this.expect(isListOf(requiredClaims, isName), 'requiredClaims', 'be an array of names')
+
+    const { jwksUri, ...withoutKeys } = preset
+    const given = TUNING_FIELDS.filter((field) => this.#options[field] !== undefined)
+    return {
+      ...(discoveryUrl === undefined ? preset : withoutKeys),
+      ...Object.fromEntries(given.map((field) => [field, this.#options[field]])),
+      claims: { ...preset.claims, ...claims },
+      match: { ...preset.match, ...match },
+      requiredClaims: [...preset.requiredClaims ?? [], ...requiredClaims]
+    }
+  }
 }
 
 /** Access tokens of one Keycloak realm. Roles are the realm's, and this API's client roles. */
@@ -30,11 +110,12 @@ export function keycloak (options: KeycloakOptions): IssuerOptions {
   const realmPath = `/realms/${encodeURIComponent(read.text('realm', /^(?!\.+$)[^/]+$/, 'the name of a realm'))}`
   const callers = read.optionalNames('clientId')
   const audience = callers === undefined ? read.names('audience') : read.optionalNames('audience')
+  const internalUrl = options.internalUrl === undefined ? url : read.url('internalUrl')
   const clientRoles = (audience ?? callers ?? []).map((client) => ['resource_access', client, 'roles'])
   return read.entry({
     issuer: url + realmPath,
     audience: audience ?? false,
-    jwksUri: `${options.internalUrl === undefined ? url : read.url('internalUrl')}${realmPath}/protocol/openid-connect/certs`,
+    jwksUri: `${internalUrl}${realmPath}/protocol/openid-connect/certs`,
     // ID tokens have the same issuer, keys and azp.
     match: { typ: 'Bearer', ...(callers && { azp: callers }) },
     claims: { user: 'sub', role: union(['realm_access', 'roles'], ...clientRoles), scope: 'scope' }
@@ -54,6 +135,11 @@ export function auth0 (options: Auth0Options): IssuerOptions {
   })
 }
 
+/** For a user in too many groups, Entra ID leaves the list out and says so in one of these claims. */
+function listsAllGroups (payload: Claims): boolean {
+  return isAbsent(at(payload, '_claim_names', 'groups')) && isAbsent(payload.hasgroups)
+}
+
 /** Microsoft Entra ID access tokens, v1 and v2, from the listed tenants. Adds the key `tenant`. */
 export function entra (options: EntraOptions): IssuerOptions {
   const read = new PresetArgument('entra', options, ['tenantId', 'clientId', 'appIdUri', 'groups'])
@@ -64,7 +150,7 @@ export function entra (options: EntraOptions): IssuerOptions {
   const groups = read.flag('groups')
   const tenantOf = (issuer: string): string | undefined => new URL(issuer).pathname.split('/')[1]
   return read.entry({
-    issuer: tenants.flatMap((tenant) => [`https://login.microsoftonline.com/${tenant}/v2.0`, `https://sts.windows.net/${tenant}/`]),
+    issuer: tenants.flatMap((id) => [`https://login.microsoftonline.com/${id}/v2.0`, `https://sts.windows.net/${id}/`]),
     audience: [clientId, ...read.optionalNames('appIdUri') ?? [`api://${clientId}`]],
     jwksUri: (issuer) => `https://login.microsoftonline.com/${tenantOf(issuer)}/discovery/v2.0/keys`,
     algorithms: ['RS256'],
@@ -74,7 +160,7 @@ export function entra (options: EntraOptions): IssuerOptions {
       azp: (azp, payload) => isName(azp ?? payload.appid),
       // Any app in a tenant can get a token for any API there; one that was granted nothing has neither claim.
       scp: (scp, { roles }) => isName(scp) || (isListOf(roles, isName) && roles.length > 0),
-      ...(groups && { groups: (_, payload) => isAbsent(at(payload, '_claim_names', 'groups')) && isAbsent(payload.hasgroups) })
+      ...(groups && { groups: (_, payload) => listsAllGroups(payload) })
     },
     claims: { user: 'oid', role: 'roles', scope: 'scp', tenant: 'tid', ...(groups && { group: 'groups' }) },
     requiredClaims: ['oid']
@@ -84,15 +170,17 @@ export function entra (options: EntraOptions): IssuerOptions {
 /** Access tokens of one Amazon Cognito user pool. Roles are its groups. */
 export function cognito (options: CognitoOptions): IssuerOptions {
   const read = new PresetArgument('cognito', options, ['userPoolId', 'clientId', 'replicaRegions'])
-  const pool = read.text('userPoolId', /^[a-z]+(-[a-z]+)+-\d+_[A-Za-z\d]+$/, 'a user pool ID such as eu-west-1_AbCdEf123')
+  const pool = read.text('userPoolId', /^[a-z]+(-[a-z]+)+-\d+_[A-Za-z\d]+$/,
+    'a user pool ID such as eu-west-1_AbCdEf123')
   const region = pool.slice(0, pool.indexOf('_'))
   const replicas = read.optionalNames('replicaRegions')?.filter((replica) => replica !== region) ?? []
-  read.expect(replicas.every((replica) => /^[a-z]+(-[a-z]+)+-\d+$/.test(replica)), 'replicaRegions', 'be regions such as eu-central-1')
+  read.expect(replicas.every((replica) => /^[a-z]+(-[a-z]+)+-\d+$/.test(replica)), 'replicaRegions',
+    'be regions such as eu-central-1')
   const issuerAt = (host: string, place = region): string => `https://${host}.${place}.amazonaws.com/${pool}`
   return read.entry({
     issuer: [issuerAt('cognito-idp'), issuerAt('issuer-cognito-idp')],
     // Only the first form names the region that signed the token.
-    issuerAliases: Object.fromEntries(replicas.map((replica) => [issuerAt('cognito-idp', replica), issuerAt('cognito-idp')])),
+    issuerAliases: Object.fromEntries(replicas.map((name) => [issuerAt('cognito-idp', name), issuerAt('cognito-idp')])),
     audience: false,
     jwksUri: (issuer) => `${issuer}/.well-known/jwks.json`,
     match: { token_use: 'access', client_id: read.names('clientId') },
@@ -104,7 +192,8 @@ export function cognito (options: CognitoOptions): IssuerOptions {
 export function okta (options: OktaOptions): IssuerOptions {
   const read = new PresetArgument('okta', options, ['issuer', 'audience'])
   const issuer = read.url('issuer')
-  read.expect(/\/oauth2\/[^/]+$/.test(issuer), 'issuer', 'be a custom authorization server such as https://example.okta.com/oauth2/default')
+  read.expect(/\/oauth2\/[^/]+$/.test(issuer), 'issuer',
+    'be a custom authorization server such as https://example.okta.com/oauth2/default')
   return read.entry({
     issuer,
     audience: read.names('audience'),
@@ -125,7 +214,7 @@ export function firebase (options: FirebaseOptions): IssuerOptions {
     audience: projectId,
     jwksUri: 'https://www.googleapis.com/service_accounts/v1/jwk/securetoken@system.gserviceaccount.com',
     algorithms: ['RS256'],
-    match: read.flag('anonymousSignIns') ? {} : { firebase: (details) => at(details, 'sign_in_provider') !== 'anonymous' },
+    match: read.flag('anonymousSignIns') ? {} : { firebase: (info) => at(info, 'sign_in_provider') !== 'anonymous' },
     claims: { user: 'sub', role: union(['roles'], ['role']), scope: nothing, tenant: ['firebase', 'tenant'] },
     requiredClaims: ['sub']
   })
@@ -135,7 +224,9 @@ export function firebase (options: FirebaseOptions): IssuerOptions {
 export function supabase (options: SupabaseOptions): IssuerOptions {
   const read = new PresetArgument('supabase', options, ['url', 'projectRef', 'anonymousSignIns'])
   const url = `${read.url('url').replace(/\/auth\/v1$/, '')}/auth/v1`
-  const issuer = options.projectRef === undefined ? url : `https://${read.text('projectRef', /^[a-z\d]+$/, 'the first part of the project\'s supabase.co host')}.supabase.co/auth/v1`
+  const readRef = (): string =>
+    read.text('projectRef', /^[a-z\d]+$/, 'the first part of the project\'s supabase.co host')
+  const issuer = options.projectRef === undefined ? url : `https://${readRef()}.supabase.co/auth/v1`
   return read.entry({
     issuer,
     issuerAliases: url === issuer ? {} : { [url]: issuer },
@@ -153,11 +244,12 @@ export function supabase (options: SupabaseOptions): IssuerOptions {
   })
 }
 
-/** Clerk session tokens, v1 and v2. The role is the one in the active organization (`org:admin`), which is `tenant`. */
+/** Clerk session tokens, v1 and v2. `tenant` is the active organization, and the role (`org:admin`) is that in it. */
 export function clerk (options: ClerkOptions): IssuerOptions {
   const read = new PresetArgument('clerk', options, ['domain', 'authorizedParties', 'tokensWithoutOrigin'])
   const issuer = read.origin('domain')
-  const parties: unknown[] = [...read.names('authorizedParties'), ...read.flag('tokensWithoutOrigin') ? [undefined, null, ''] : []]
+  const parties: unknown[] = read.names('authorizedParties')
+  if (read.flag('tokensWithoutOrigin')) parties.push(undefined, null, '')
   return read.entry({
     issuer,
     audience: false,
@@ -195,6 +287,6 @@ export function identityServer (options: IdentityServerOptions): IssuerOptions {
     // ID tokens are typed JWT.
     tokenType: 'at+jwt',
     match: scopes === undefined ? {} : { scope: Object.assign(hasScope, { expected: scopes }) },
-    claims: { user: 'sub', role: union(['role'], ['http://schemas.microsoft.com/ws/2008/06/identity/claims/role']), scope: 'scope' }
+    claims: { user: 'sub', role: union(['role'], [DOTNET_ROLE]), scope: 'scope' }
   })
 }

@@ -1,4 +1,4 @@
-// Reasons name what was wrong and never quote the token: they go to logs and to the caller.
+// The checks of a token's header and claims. key-set.ts checks its signature.
 import type { Claims } from '../../types/identity.js'
 import { errors } from '../support/errors.js'
 import { isPending } from '../support/async.js'
@@ -15,16 +15,18 @@ export interface Header {
   readonly keyId: string | undefined
 }
 
-/** All that can be checked with no key, and so with no fetch. Keys that a header offers (`jwk`, `jku`, `x5u`) are ignored. */
-export function readHeader (token: string, algorithms: Settings['algorithms'], tokenTypes: Settings['tokenTypes']): Header {
+/** All that needs no key, and so no fetch. Keys that a header offers (`jwk`, `jku`, `x5u`) are ignored. */
+export function readHeader (token: string, { algorithms }: Settings, types: Settings['tokenTypes']): Header {
   const { alg, kid, typ, crit } = decodeHeader(token)
   if (!isAlgorithm(alg) || !algorithms.includes(alg)) {
     throw withMismatch(invalidToken('its algorithm is not allowed for this issuer'), 'alg', algorithms, alg)
   }
   if (kid !== undefined && typeof kid !== 'string') throw invalidToken('its kid header is not a string')
   if (crit !== undefined) throw invalidToken('it has critical headers, which are not supported')
-  const isAcceptedType = typeof typ === 'string' ? tokenTypes.includes(normaliseType(typ)) : typ === undefined && tokenTypes.includes(typ)
-  if (!isAcceptedType) throw withMismatch(invalidToken('its typ header is not an accepted tokenType'), 'typ', tokenTypes, typ)
+  // The list holds only text and `undefined`, so a `typ` of any other kind is refused.
+  if (!types.includes(typeof typ === 'string' ? normaliseType(typ) : typ as undefined)) {
+    throw withMismatch(invalidToken('its typ header is not an accepted tokenType'), 'typ', types, typ)
+  }
   return { algorithm: alg, keyId: kid }
 }
 
@@ -32,8 +34,8 @@ export function readHeader (token: string, algorithms: Settings['algorithms'], t
 export function readTime (payload: Claims, claim: string): number | undefined {
   const seconds = payload[claim]
   if (seconds === undefined) return undefined
-  if (typeof seconds !== 'number' || !Number.isFinite(seconds * 1000)) throw invalidToken(`its ${claim} claim is not a time`)
-  return seconds * 1000
+  if (typeof seconds === 'number' && Number.isFinite(seconds * 1000)) return seconds * 1000
+  throw invalidToken(`its ${claim} claim is not a time`)
 }
 
 function matches (matcher: Matcher, value: unknown, payload: Claims): boolean {
@@ -66,10 +68,13 @@ export function toCredential (payload: Claims, settings: Settings, defaultExpiry
   if (expiry === undefined) throw invalidToken('it has no exp claim')
   const now = Date.now()
   if (now >= expiry + clockTolerance) throw new errors.FST_WS_AUTH_TOKEN_EXPIRED()
-  if (start !== undefined && now < start - Math.max(clockTolerance, NOT_BEFORE_LEEWAY)) throw new errors.FST_WS_AUTH_TOKEN_EARLY()
+  const leeway = Math.max(clockTolerance, NOT_BEFORE_LEEWAY)
+  if (start !== undefined && now < start - leeway) throw new errors.FST_WS_AUTH_TOKEN_EARLY()
 
   // A DPoP or mTLS token is worth nothing without its proof (RFC 9449 §7.2), and no proof is checked here.
-  if (payload.cnf !== undefined && !matchers.has('cnf')) throw invalidToken('it is bound to a key (cnf), so it is not a bearer token')
+  if (payload.cnf !== undefined && !matchers.has('cnf')) {
+    throw invalidToken('it is bound to a key (cnf), so it is not a bearer token')
+  }
   for (const [claim, matcher] of matchers) {
     const value = Object.hasOwn(payload, claim) ? payload[claim] : undefined
     if (matches(matcher, value, payload)) continue

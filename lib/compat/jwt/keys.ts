@@ -59,7 +59,7 @@ export class KeyCheck {
     this.#isHmacOnly = isHmacOnly(algorithms)
   }
 
-  /** Gives a public key as PEM, a secret as it is, and a function as one whose keys are checked. Throws for the rest. */
+  /** Gives a public key as PEM, a secret as it is, and a function as one whose keys are checked, or throws. */
   check (key: unknown): unknown {
     if (isKeyFunction(key)) return mapKeys(key, (found) => this.check(found))
     const text = textOf(key)

@@ -16,7 +16,10 @@ const SEVERAL = 'be one key, not a set of several; give the set\'s URL as "jwksU
 /** How often a key may have been encoded again, as in the base64 of a PEM file. */
 const MAX_WRAPPINGS = 3
 
-/** How a SubjectPublicKeyInfo, an RSAPublicKey and a certificate start. A dot stands for a high byte, which may have been read as UTF-8. */
+/**
+ * How a SubjectPublicKeyInfo, an RSAPublicKey and a certificate start. A dot stands for a high byte, which may have
+ * been read as UTF-8.
+ */
 const DER_START = /^0.{1,3}(?:0.\x06(?:[\x07\x09]\*.H|\x03\+e)|\x02.[\x01\x02][\x01\x81\uFFFD]\0|0.{2,3}.\x03\x02\x01\x02\x02)/s
 const OPENSSH_KEY = /AAAA(?:B3NzaC1|C3NzaC1|E2VjZHNh|[GI].NrLW?)|^\0\0\0.(?:ssh|ecdsa|sk)-/s
 const PEM_BLOCK = /BEGIN[\s+]*[A-Z\d\s+]*?(?:PUBLIC[\s+]*KEY|CERTIFICATE)[A-Z ]*?[-\u2010-\u2015]+(.*?)(?:[-\u2010-\u2015]|$)/s
@@ -33,13 +36,14 @@ function attempt<T> (read: () => T): T | undefined {
 
 /** Text as it was before an env file, a shell, JSON or a Windows editor had it. */
 export function unescapeText (text: string): string {
-  return unescape(text.replace(/^(?:\xFF\xFE|\xFE\xFF|\xEF\xBB\xBF)|[\0\uFEFF]/g, '')).replace(/\\+[nrt]/g, '\n').replaceAll('\\', '')
+  const unmarked = text.replace(/^(?:\xFF\xFE|\xFE\xFF|\xEF\xBB\xBF)|[\0\uFEFF]/g, '')
+  return unescape(unmarked).replace(/\\+[nrt]/g, '\n').replaceAll('\\', '')
 }
 
 function fromDer (key: Buffer): KeyObject | undefined {
   // A failed parse is slow, so the start has to look like a sequence of a key's fields.
   if (key[0] !== 0x30 || !(key[1]! > 0x80 || key[2] === 0x30 || key[2] === 0x02)) return undefined
-  // Node would also derive a public key from a private one, whose first field is a version number. That one is secret.
+  // Node would also derive a public key from a private one, which is secret. Its first field is a version number.
   if (/^0.{1,3}\x02\x01[\0\x01]/s.test(key.toString('latin1', 0, 8))) return undefined
   return attempt(() => createPublicKey({ key, format: 'der', type: 'spki' })) ??
     attempt(() => createPublicKey({ key, format: 'der', type: 'pkcs1' })) ??
@@ -63,20 +67,27 @@ function fromText (given: string, wrappings: number): PublicMaterial | undefined
   if (text.includes('<Modulus>')) return DAMAGED
   if (wrappings === MAX_WRAPPINGS) return undefined
 
-  // Lines are joined for a key that was wrapped, and kept apart for one that follows a comment.
-  const joined = text.replace(/\s/g, '')
-  const decoded = [
-    // A Buffer that has been through JSON, as in a cache.
-    ...(joined.match(/(?:\d{1,3},){31,}\d{1,3}/g) ?? []).map((run) => Buffer.from(run.split(',').map(Number))),
-    ...(joined.replace(/0x|[:,]/g, '').match(/(?:[\da-f]{2}){24,}/gi) ?? []).map((run) => Buffer.from(run, 'hex')),
-    ...[joined, text].flatMap((form) => form.match(/[\w+/][\w+/\s-]{31,}/g) ?? []).map((run) => Buffer.from(run, 'base64')),
-    ...text.split(/\s+/).flatMap((word, index, words) => index > 0 && /^M[A-Za-z]/.test(word) ? [Buffer.from(words.slice(index).join(''), 'base64')] : [])
-  ]
-  for (const bytes of decoded) {
+  for (const bytes of decodingsOf(text)) {
     const found = fromBytes(bytes, wrappings + 1)
     if (found !== undefined) return found
   }
   return undefined
+}
+
+/** The bytes that each long run of decimal, hex or base64 in the text stands for. */
+function * decodingsOf (text: string): Iterable<Buffer> {
+  const joined = text.replace(/\s/g, '')
+  // A Buffer that has been through JSON, as in a cache.
+  for (const run of joined.match(/(?:\d{1,3},){31,}\d{1,3}/g) ?? []) yield Buffer.from(run.split(',').map(Number))
+  for (const run of joined.replace(/0x|[:,]/g, '').match(/(?:[\da-f]{2}){24,}/gi) ?? []) yield Buffer.from(run, 'hex')
+  // Lines are joined for a key that was wrapped, and kept apart for one that follows a comment.
+  for (const form of new Set([joined, text])) {
+    for (const run of form.match(/[\w+/][\w+/\s-]{31,}/g) ?? []) yield Buffer.from(run, 'base64')
+  }
+  const words = text.split(/\s+/)
+  for (let at = 1; at < words.length; at++) {
+    if (/^M[A-Za-z]/.test(words[at]!)) yield Buffer.from(words.slice(at).join(''), 'base64')
+  }
 }
 
 function fromBytes (bytes: Buffer, wrappings: number): PublicMaterial | undefined {
@@ -100,5 +111,6 @@ export function findPublicKey (value: unknown): PublicMaterial | undefined {
   if (value instanceof X509Certificate) return value.publicKey
   const bytes = toBytes(value)
   if (bytes !== undefined) return fromBytes(bytes, 0)
-  return Array.isArray(value) || (isRecord(value) && ('kty' in value || Array.isArray(value.keys))) ? fromJwk(value) : undefined
+  const isJwk = Array.isArray(value) || (isRecord(value) && ('kty' in value || Array.isArray(value.keys)))
+  return isJwk ? fromJwk(value) : undefined
 }

@@ -1,3 +1,4 @@
+// Single-use tickets: a credential, stored in the broker under the hash of a random string.
 import { createHash, randomBytes } from 'node:crypto'
 import type { BrokerLink } from '../../../types/broker.js'
 import type { TicketOptions } from '../../../types/manager.js'
@@ -37,16 +38,18 @@ interface Terms {
 }
 
 export function readTicketOptions (options: TicketOptions = {}): Terms {
-  expectArgument(isRecord(options as unknown) && unknownKey(options, ['ttl', 'route']) === undefined, 'createTicket() takes { ttl, route } as its options')
+  const isKnown = isRecord(options as unknown) && unknownKey(options, ['ttl', 'route']) === undefined
+  expectArgument(isKnown, 'createTicket() takes { ttl, route } as its options')
   const { ttl = 30_000, route } = options
   expectArgument(isDuration(ttl), '"ttl" must be a positive number of milliseconds')
-  expectArgument(!('route' in options) || isName(route), '"route" must be a route\'s declared URL; leave it out for a ticket to any route')
+  expectArgument(!('route' in options) || isName(route),
+    '"route" must be a route\'s declared URL; leave it out for a ticket to any route')
   return { ttl, route }
 }
 
 export class Tickets {
   readonly #link: BrokerLink
-  /** When each of a user's tickets ends, by key, oldest first. One that was spent on another node counts until then. */
+  /** When each of a user's tickets ends, by key, oldest first. One spent on another node counts until then. */
   readonly #byHolder = new ExpiringMap<{ until: number, live: Map<string, number> }>()
 
   constructor (link: BrokerLink) {

@@ -1,12 +1,15 @@
+// Requests to a provider. Each is bounded in time and size, and none follows a redirect.
 import type { IssuerOptions, ProviderRequest, ProviderResponse } from '../../types/issuers.js'
+import { isRecord } from '../support/expect.js'
 
 const MAX_DOCUMENT_BYTES = 1024 * 1024
 
 const GET_DOCUMENT = { method: 'GET', headers: { accept: 'application/json, application/jwk-set+json' } }
 
-interface Transport {
+export interface Transport {
   readonly fetch: IssuerOptions['fetch']
   readonly fetchTimeout: number
+  readonly allowInsecureHttp: boolean
 }
 
 /** A provider's document that could not be had or used. `problem` completes a sentence that starts with its URL. */
@@ -54,14 +57,14 @@ function networkReason (error: unknown): string {
   return message || String(code ?? error)
 }
 
-/** Rejects only with a DocumentError. */
+/** Rejects only with a DocumentError. `closed` aborts when the app closes. */
 export async function fetchJson (
-  url: string, transport: Transport, closed: AbortSignal, request: Omit<ProviderRequest, 'redirect' | 'signal'> = GET_DOCUMENT, maxBytes = MAX_DOCUMENT_BYTES
+  url: string, { fetch = globalThis.fetch, fetchTimeout }: Transport, closed: AbortSignal,
+  request: Omit<ProviderRequest, 'redirect' | 'signal'> = GET_DOCUMENT, maxBytes = MAX_DOCUMENT_BYTES
 ): Promise<unknown> {
-  const { fetch = globalThis.fetch, fetchTimeout: timeout } = transport
   const controller = new AbortController()
   const abort = (): void => controller.abort()
-  const timer = setTimeout(abort, timeout).unref()
+  const timer = setTimeout(abort, fetchTimeout).unref()
   closed.addEventListener('abort', abort)
   let body: Buffer
   try {
@@ -75,8 +78,8 @@ export async function fetchJson (
     })
   } catch (error) {
     if (error instanceof DocumentError) throw error
-    const problem = controller.signal.aborted ? `did not arrive within ${timeout} ms` : `could not be fetched: ${networkReason(error)}`
-    throw new DocumentError(url, problem)
+    if (controller.signal.aborted) throw new DocumentError(url, `did not arrive within ${fetchTimeout} ms`)
+    throw new DocumentError(url, `could not be fetched: ${networkReason(error)}`)
   } finally {
     clearTimeout(timer)
     closed.removeEventListener('abort', abort)
@@ -90,4 +93,42 @@ export async function fetchJson (
   } catch {
     throw new DocumentError(url, 'is not JSON')
   }
+}
+
+/** Entra ID's multi-tenant documents stand for every tenant, and say so with a literal `{tenantid}`. */
+function describes (declared: string, issuer: string): boolean {
+  const [before = '', after] = declared.split('{tenantid}')
+  if (after === undefined) return declared === issuer
+  const tenant = issuer.slice(before.length, issuer.length - after.length)
+  return /^[\w-]+$/.test(tenant) && declared.replace('{tenantid}', tenant) === issuer
+}
+
+const ENDPOINTS = {
+  jwks_uri: { what: 'key set', option: 'jwksUri' },
+  introspection_endpoint: { what: 'introspection endpoint', option: 'introspection.url' }
+}
+
+/** A URL that a discovery document names, if the document is about one of `issuers`. */
+export function readEndpoint (
+  document: unknown, field: keyof typeof ENDPOINTS, url: string, issuers: readonly string[], allowInsecureHttp: boolean
+): string {
+  const { what, option } = ENDPOINTS[field]
+  if (!isRecord(document) || typeof document.issuer !== 'string') {
+    throw new DocumentError(url, 'is not a discovery document: it has no "issuer"')
+  }
+  const declared = document.issuer
+  if (!issuers.some((issuer) => describes(declared, issuer))) {
+    const found = JSON.stringify(declared.slice(0, 200))
+    const wanted = `"${issuers.join('" or "')}"`
+    throw new DocumentError(url, `is about the issuer ${found}, not ${wanted}: correct "issuer", or set "${option}"`)
+  }
+
+  const endpoint = parseHttpUrl(document[field])
+  if (endpoint === undefined) throw new DocumentError(url, `has no usable "${field}"`)
+  // A remote document gets no exception for loopback: that would be this machine, not the provider's.
+  const isLocal = isLoopback(endpoint) && isLoopback(new URL(url))
+  if (endpoint.protocol !== 'https:' && !isLocal && !allowInsecureHttp) {
+    throw new DocumentError(url, `names the ${what} ${endpoint.href}, which needs https or "allowInsecureHttp"`)
+  }
+  return endpoint.href
 }
