@@ -6,10 +6,16 @@ const MAX_DOCUMENT_BYTES = 1024 * 1024
 
 const GET_DOCUMENT = { method: 'GET', headers: { accept: 'application/json, application/jwk-set+json' } }
 
+/** The least time between two fetches of one document, whatever tokens arrive. */
+export const FETCH_INTERVAL = 5_000
+
 export interface Transport {
   readonly fetch: IssuerOptions['fetch']
   readonly fetchTimeout: number
   readonly allowInsecureHttp: boolean
+  readonly keysMaxAge: number
+  /** Aborts when the app closes. */
+  readonly closed: AbortSignal
 }
 
 /** A provider's document that could not be had or used. `problem` completes a sentence that starts with its URL. */
@@ -57,9 +63,9 @@ function networkReason (error: unknown): string {
   return message || String(code ?? error)
 }
 
-/** Rejects only with a DocumentError. `closed` aborts when the app closes. */
+/** Rejects only with a DocumentError. */
 export async function fetchJson (
-  url: string, { fetch = globalThis.fetch, fetchTimeout }: Transport, closed: AbortSignal,
+  url: string, { fetch = globalThis.fetch, fetchTimeout, closed }: Transport,
   request: Omit<ProviderRequest, 'redirect' | 'signal'> = GET_DOCUMENT, maxBytes = MAX_DOCUMENT_BYTES
 ): Promise<unknown> {
   const controller = new AbortController()
@@ -131,4 +137,38 @@ export function readEndpoint (
     throw new DocumentError(url, `names the ${what} ${endpoint.href}, which needs https or "allowInsecureHttp"`)
   }
   return endpoint.href
+}
+
+/** Finds one endpoint in a discovery document, and remembers it for `keysMaxAge`. */
+export class Discovery {
+  readonly #read: () => Promise<string>
+  readonly #maxAge: number
+  #latest: Promise<string> | undefined
+  #lastGood: string | undefined
+  #nextAt = -Infinity
+
+  constructor (field: keyof typeof ENDPOINTS, url: string, issuers: readonly string[], via: Transport) {
+    this.#read = async () => readEndpoint(await fetchJson(url, via), field, url, issuers, via.allowInsecureHttp)
+    this.#maxAge = via.keysMaxAge
+  }
+
+  /** Callers share one request. If it fails, they get the last good URL, and `onStale` hears why. */
+  endpoint (onStale?: (error: unknown) => void): Promise<string> {
+    if (performance.now() < this.#nextAt) return this.#latest!
+    this.#nextAt = performance.now() + this.#maxAge
+    this.#latest = this.#read().then((url) => (this.#lastGood = url), (error: unknown) => {
+      if (this.#lastGood === undefined) {
+        this.#nextAt = performance.now() + FETCH_INTERVAL
+        throw error
+      }
+      onStale?.(error)
+      return this.#lastGood
+    })
+    return this.#latest
+  }
+
+  /** Has the next call ask again. */
+  expire (): void {
+    this.#nextAt = -Infinity
+  }
 }

@@ -49,17 +49,16 @@ export class Issuers implements TokenVerifier {
   constructor (entries: readonly IssuerOptions[], log: FastifyBaseLogger, maxTokenLifetime?: number) {
     expectOption(Array.isArray(entries), 'issuers', 'be an array of { issuer, audience } entries')
     this.#warnsOfLongLife = maxTokenLifetime === undefined
-    const closed = this.#closing.signal
     // Every key set may have a fetch listening.
-    setMaxListeners(0, closed)
+    setMaxListeners(0, this.#closing.signal)
 
     for (const [index, entry] of entries.entries()) {
       const option = `issuers[${index}]`
-      const settings = readSettings(entry, option)
+      const settings = readSettings(entry, option, this.#closing.signal)
       this.clockTolerance = Math.max(this.clockTolerance, settings.clockTolerance)
       this.issuedAtOffset = Math.max(this.issuedAtOffset, settings.issuedAtOffset)
       for (const location of settings.locations) {
-        const issuer = new Issuer(entry, settings, new KeySet(location, settings, log, closed))
+        const issuer = new Issuer(entry, settings, new KeySet(location, settings, log))
         for (const name of location.issuers) {
           expectOption(!this.byName.has(name), `${option}.issuer`,
             `not repeat "${name}"; give one entry an array of audiences instead`)
@@ -70,8 +69,7 @@ export class Issuers implements TokenVerifier {
       if (entry.introspection !== undefined) {
         expectOption(this.#introspector === undefined, `${option}.introspection`,
           'be on one entry only, so that no token goes to a provider that did not issue it')
-        const endpoint = readIntrospection(entry.introspection, settings, option)
-        this.#introspector = new Introspector(endpoint, settings, closed)
+        this.#introspector = new Introspector(readIntrospection(entry.introspection, settings, option), settings)
       }
       checkClaimOptions(entry, `${option}.`)
     }

@@ -8,9 +8,9 @@ import { isRecord } from '../support/expect.js'
 import { invalidToken, isPlaceholder, notAJwt } from '../support/jwt.js'
 import { withMismatch } from '../support/mismatch.js'
 import { networkOf } from '../support/network.js'
-import { DocumentError, fetchJson, readEndpoint } from './http.js'
+import { Discovery, DocumentError, fetchJson } from './http.js'
 import { AnswerCache, CallLimiter } from './introspection-limits.js'
-import { FETCH_INTERVAL, type IntrospectionSettings, type Settings } from './settings.js'
+import type { IntrospectionSettings, Settings } from './settings.js'
 import { toCredential } from './token.js'
 
 const OPAQUE_TOKEN = /^[!-~]{1,4096}$/
@@ -30,20 +30,18 @@ const REFUSAL_CAUSES = '; either "clientId", "clientSecret" or the URL is wrong,
 export class Introspector {
   readonly #endpoint: IntrospectionSettings
   readonly #settings: Settings
-  readonly #closed: AbortSignal
+  readonly #discovery: Discovery | undefined
   readonly #limiter: CallLimiter
   // Two caches, so that random strings cannot push a good answer out.
   readonly #admitted = new AnswerCache(8 * 1024 * 1024)
   readonly #refused = new AnswerCache(256 * 1024)
   readonly #underWay = new Map<string, Promise<string>>()
-  #discovery: Promise<string> | undefined
-  #discovered: string | undefined
-  #rediscoverAt = -Infinity
 
-  constructor (endpoint: IntrospectionSettings, settings: Settings, closed: AbortSignal) {
+  constructor (endpoint: IntrospectionSettings, settings: Settings) {
+    const { url, issuer, isDiscovery } = endpoint
     this.#endpoint = endpoint
     this.#settings = settings
-    this.#closed = closed
+    this.#discovery = isDiscovery ? new Discovery('introspection_endpoint', url, [issuer], settings) : undefined
     this.#limiter = new CallLimiter(settings.fetchTimeout)
   }
 
@@ -103,9 +101,8 @@ export class Introspector {
       'content-type': 'application/x-www-form-urlencoded'
     }
     try {
-      const target = isDiscovery ? await this.#discover() : url
-      const request = { method: 'POST', headers, body }
-      const answer = await fetchJson(target, this.#settings, this.#closed, request, MAX_ANSWER_BYTES)
+      const target = await this.#discovery?.endpoint() ?? url
+      const answer = await fetchJson(target, this.#settings, { method: 'POST', headers, body }, MAX_ANSWER_BYTES)
       if (isRecord(answer) && typeof answer.active === 'boolean') return answer
       throw new DocumentError(target, 'gave an answer whose "active" is neither true nor false')
     } catch (error) {
@@ -116,23 +113,6 @@ export class Introspector {
       const hint = REFUSED_REQUEST.test(message) && !(isDiscovery && failedUrl === url) ? REFUSAL_CAUSES : ''
       throw new errors.FST_WS_AUTH_PROVIDER_UNAVAILABLE('it gave no usable answer', { cause: new Error(reason + hint) })
     }
-  }
-
-  /** Callers share one request, and its failure too until the next may be made. */
-  #discover (): Promise<string> {
-    if (performance.now() < this.#rediscoverAt) return this.#discovery!
-    const { url, issuer } = this.#endpoint
-    const { keysMaxAge, allowInsecureHttp } = this.#settings
-    this.#rediscoverAt = performance.now() + keysMaxAge
-    this.#discovery = fetchJson(url, this.#settings, this.#closed).then((document) => {
-      this.#discovered = readEndpoint(document, 'introspection_endpoint', url, [issuer], allowInsecureHttp)
-      return this.#discovered
-    }).catch((error: unknown) => {
-      if (this.#discovered !== undefined) return this.#discovered
-      this.#rediscoverAt = performance.now() + FETCH_INTERVAL
-      throw error
-    })
-    return this.#discovery
   }
 }
 

@@ -8,8 +8,8 @@ import { errors } from '../support/errors.js'
 import { isRecord } from '../support/expect.js'
 import { type Algorithm, ALGORITHMS, invalidToken, isSignedBy } from '../support/jwt.js'
 import { withMismatch } from '../support/mismatch.js'
-import { DocumentError, fetchJson, readEndpoint } from './http.js'
-import { FETCH_INTERVAL, type KeyLocation, type Settings } from './settings.js'
+import { Discovery, DocumentError, FETCH_INTERVAL, fetchJson } from './http.js'
+import type { KeyLocation, Settings } from './settings.js'
 import type { Header } from './token.js'
 
 /** Bounds the work of an import, and of a token that names no key. */
@@ -29,24 +29,22 @@ type Verdict = 'verified' | 'bad signature' | 'foreign key' | 'unknown key'
 
 /** Keys are fetched when a token needs them. There is no timer: ages are read off a monotonic clock. */
 export class KeySet {
-  readonly #location: KeyLocation
+  readonly #url: string
+  readonly #discovery: Discovery | undefined
   readonly #settings: Settings
   readonly #log: FastifyBaseLogger
-  readonly #closed: AbortSignal
   #keys: readonly VerificationKey[] = []
   #fetchedAt = -Infinity
   #attemptedAt = -Infinity
   #fetching: Promise<void> | undefined
   /** Set while the latest fetch is a failed one. */
   #failure: { cause: unknown, at: number } | undefined
-  #discovered: string | undefined
-  #rediscoverAt = -Infinity
 
-  constructor (location: KeyLocation, settings: Settings, log: FastifyBaseLogger, closed: AbortSignal) {
-    this.#location = location
+  constructor ({ url, isDiscovery, issuers }: KeyLocation, settings: Settings, log: FastifyBaseLogger) {
+    this.#url = url
+    this.#discovery = isDiscovery ? new Discovery('jwks_uri', url, issuers, settings) : undefined
     this.#settings = settings
     this.#log = log
-    this.#closed = closed
   }
 
   /** Resolves if one of the provider's keys made the signature, and may sign for the payload's issuer. */
@@ -110,36 +108,23 @@ export class KeySet {
 
   async #fetch (): Promise<void> {
     try {
-      const url = this.#location.isDiscovery ? await this.#discover() : this.#location.url
-      this.#keys = await importKeys(await fetchJson(url, this.#settings, this.#closed), url, this.#log)
+      // If discovery fails, the key set may well be where it was, and a withdrawn key should not wait for a repair.
+      const url = await this.#discovery?.endpoint((error) => this.#onFailure(error)) ?? this.#url
+      this.#keys = await importKeys(await fetchJson(url, this.#settings), url, this.#log)
       this.#fetchedAt = performance.now()
       this.#failure = undefined
     } catch (cause) {
       this.#failure = { cause, at: performance.now() }
-      // The key set may have moved.
-      this.#rediscoverAt = -Infinity
-      this.#report(cause)
+      this.#onFailure(cause)
     }
   }
 
-  async #discover (): Promise<string> {
-    if (this.#discovered !== undefined && performance.now() < this.#rediscoverAt) return this.#discovered
-    const { url, issuers } = this.#location
-    try {
-      const document = await fetchJson(url, this.#settings, this.#closed)
-      this.#discovered = readEndpoint(document, 'jwks_uri', url, issuers, this.#settings.allowInsecureHttp)
-      this.#rediscoverAt = performance.now() + this.#settings.keysMaxAge
-    } catch (error) {
-      if (this.#discovered === undefined) throw error
-      // The key set may well be where it was, and a withdrawn key should not wait for discovery to be mended.
-      this.#report(error)
-    }
-    return this.#discovered
-  }
-
-  #report (error: unknown): void {
+  #onFailure (error: unknown): void {
+    // The key set may have moved.
+    this.#discovery?.expire()
+    if (this.#settings.closed.aborted) return
     const { url, message } = error as DocumentError
-    if (!this.#closed.aborted) this.#log.error({ url }, 'fastify-ws-auth: cannot load issuer keys: %s', message)
+    this.#log.error({ url }, 'fastify-ws-auth: cannot load issuer keys: %s', message)
   }
 }
 

@@ -3,10 +3,7 @@ import type { Claims, Scalar } from '../../types/identity.js'
 import type { IntrospectionOptions, IssuerOptions } from '../../types/issuers.js'
 import { expectKeys, expectOption, isDuration, isListOf, isName, isPlainObject } from '../support/expect.js'
 import { type Algorithm, ALGORITHMS, isAlgorithm } from '../support/jwt.js'
-import { isLoopback, parseHttpUrl, type Transport } from './http.js'
-
-/** The least time between two fetches of one key set, whatever tokens arrive. */
-export const FETCH_INTERVAL = 5_000
+import { FETCH_INTERVAL, isLoopback, parseHttpUrl, type Transport } from './http.js'
 
 /** The fields that say how to treat a provider, as against which provider it is. */
 export const TUNING_FIELDS = [
@@ -44,7 +41,6 @@ export interface Settings extends Transport {
   readonly matchers: ReadonlyMap<string, Matcher>
   readonly clockTolerance: number
   readonly issuedAtOffset: number
-  readonly keysMaxAge: number
   readonly keysMaxStale: number
 }
 
@@ -66,7 +62,7 @@ const wellKnownUrl = (issuer: string): string => `${issuer.replace(/\/$/, '')}/.
 
 const isDelay = (value: unknown): boolean => value === 0 || isDuration(value)
 
-export function readSettings (entry: IssuerOptions, option: string): Settings {
+export function readSettings (entry: IssuerOptions, option: string, closed: AbortSignal): Settings {
   expectKeys(entry, option, ['issuer', 'issuerAliases', 'audience', ...TUNING_FIELDS])
   const {
     audience, tokenType, algorithms = ALGORITHMS, match = {}, allowInsecureHttp = false, issuerAliases = {}, fetch,
@@ -106,7 +102,8 @@ export function readSettings (entry: IssuerOptions, option: string): Settings {
     keysMaxStale,
     fetchTimeout,
     allowInsecureHttp,
-    fetch
+    fetch,
+    closed
   }
 }
 

@@ -59,27 +59,18 @@ export function decodeHeader (token: string): Claims {
   throw COMPACT_JWS.test(token) ? invalidToken('its header is not a JSON object') : notAJwt(token)
 }
 
-const pkcs1: SigningOptions = { padding: constants.RSA_PKCS1_PADDING }
-const pss: SigningOptions = { padding: constants.RSA_PKCS1_PSS_PADDING, saltLength: constants.RSA_PSS_SALTLEN_DIGEST }
-const ecdsa: SigningOptions = { dsaEncoding: 'ieee-p1363' }
+export const ALGORITHMS = [
+  'RS256', 'RS384', 'RS512', 'PS256', 'PS384', 'PS512', 'ES256', 'ES384', 'ES512', 'EdDSA', 'Ed25519'
+] as const
 
-const PARAMETERS = {
-  RS256: ['sha256', pkcs1],
-  RS384: ['sha384', pkcs1],
-  RS512: ['sha512', pkcs1],
-  PS256: ['sha256', pss],
-  PS384: ['sha384', pss],
-  PS512: ['sha512', pss],
-  ES256: ['sha256', ecdsa],
-  ES384: ['sha384', ecdsa],
-  ES512: ['sha512', ecdsa],
-  EdDSA: [null, {}],
-  Ed25519: [null, {}]
-} as const
+export type Algorithm = typeof ALGORITHMS[number]
 
-export type Algorithm = keyof typeof PARAMETERS
-
-export const ALGORITHMS = Object.keys(PARAMETERS) as readonly Algorithm[]
+/** By an algorithm's first two letters. The rest is the size of its digest, except for Edwards curves. */
+const SIGNING_OPTIONS: Record<string, SigningOptions> = {
+  RS: { padding: constants.RSA_PKCS1_PADDING },
+  PS: { padding: constants.RSA_PKCS1_PSS_PADDING, saltLength: constants.RSA_PSS_SALTLEN_DIGEST },
+  ES: { dsaEncoding: 'ieee-p1363' }
+}
 
 export const isAlgorithm = (value: unknown): value is Algorithm => ALGORITHMS.includes(value as Algorithm)
 
@@ -92,7 +83,8 @@ export function splitSignature (token: string): { input: Buffer, signature: Buff
 
 /** Synchronous, because WebCrypto's trip through the thread pool about doubles the CPU of a check. */
 export function isSignedBy (token: string, algorithm: Algorithm, key: KeyObject): boolean {
-  const [digest, options] = PARAMETERS[algorithm]
+  const options = SIGNING_OPTIONS[algorithm.slice(0, 2)]
+  const digest = options === undefined ? null : `sha${algorithm.slice(2)}`
   const { input, signature } = splitSignature(token)
   try {
     return verify(digest, input, { key, ...options }, signature)

@@ -59,22 +59,15 @@ const VERIFY_OPTIONS = [
 ]
 
 /** The names that other libraries give to these checks. @fastify/jwt ignores them, and would check nothing. */
-const MISNAMED_CHECKS: Readonly<Record<string, string>> = {
-  alg: 'algorithms',
-  algs: 'algorithms',
-  typ: 'checkTyp',
-  issuer: 'allowedIss',
-  issuers: 'allowedIss',
-  iss: 'allowedIss',
-  audience: 'allowedAud',
-  audiences: 'allowedAud',
-  aud: 'allowedAud',
-  subject: 'allowedSub',
-  sub: 'allowedSub',
-  jwtid: 'allowedJti',
-  jti: 'allowedJti',
-  nonce: 'allowedNonce',
-  maxTokenAge: 'maxAge'
+const OTHER_NAMES = {
+  algorithms: ['alg', 'algs'],
+  checkTyp: ['typ'],
+  allowedIss: ['issuer', 'issuers', 'iss'],
+  allowedAud: ['audience', 'audiences', 'aud'],
+  allowedSub: ['subject', 'sub'],
+  allowedJti: ['jwtid', 'jti'],
+  allowedNonce: ['nonce'],
+  maxAge: ['maxTokenAge']
 }
 
 /** @fastify/jwt puts this in `verify` by default. It resembles no check, and finding that out would slow each boot. */
@@ -109,8 +102,8 @@ function checkVerifyOptions (verify: { algorithms?: unknown }): void {
 
 /** A name that resembles none is let be: a later version of @fastify/jwt may know it. */
 function verifyOptionMeantBy (given: string, options: readonly string[]): string | undefined {
-  const meant = nameMeantBy(given, [...options, ...Object.keys(MISNAMED_CHECKS)])
-  return meant && (MISNAMED_CHECKS[meant] ?? meant)
+  const meant = nameMeantBy(given, [...options, ...Object.values(OTHER_NAMES).flat()])
+  return meant && (Object.entries(OTHER_NAMES).find(([, names]) => names.includes(meant))?.[0] ?? meant)
 }
 
 /** The one of `names` that `given` is, but for letter case, separators and one typing error. */

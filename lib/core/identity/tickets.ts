@@ -26,7 +26,8 @@ const keyOf = (ticket: string): string => createHash('sha256').update(ticket).di
 function readStored (json: string | undefined): StoredTicket | undefined {
   try {
     const stored = JSON.parse(json ?? '') as StoredTicket
-    return stored.v === 1 && isRecord(stored.credential.payload) && isName(stored.credential.scheme) ? stored : undefined
+    const { payload, scheme } = stored.credential
+    return stored.v === 1 && isRecord(payload) && isName(scheme) ? stored : undefined
   } catch {
     return undefined
   }
