@@ -1,5 +1,5 @@
 import t from 'tap'
-import { createIssuers } from '../../../dist/lib/issuers/index.js'
+import { createIssuers } from '../../dist/lib/issuers/index.js'
 
 // Nothing here verifies a token, so nothing is fetched.
 const entry = { issuer: 'https://id.example.com', audience: 'api' }

@@ -1,8 +1,8 @@
 import { generateKeyPairSync } from 'node:crypto'
 import { gzipSync } from 'node:zlib'
 import t from 'tap'
-import { readEndpoint } from '../../../dist/lib/issuers/http.js'
-import { createKey, DISCOVERY, holdClock, startVerifier } from '../../helpers/oidc-keys.js'
+import { readEndpoint } from '../../dist/lib/issuers/http.js'
+import { createKey, DISCOVERY, holdClock, startVerifier } from '../helpers/oidc-keys.js'
 
 const key = createKey('good')
 const next = createKey('next')

@@ -1,9 +1,9 @@
 import { once } from 'node:events'
 import t from 'tap'
-import { startApp } from '../../helpers/app.js'
+import { startApp } from '../helpers/app.js'
 import {
   audience, createKey, DISCOVERY, holdClock, startKeyServer, startVerifier, verifyInChild
-} from '../../helpers/oidc-keys.js'
+} from '../helpers/oidc-keys.js'
 
 const MINUTE = 60_000
 const key = createKey('old')

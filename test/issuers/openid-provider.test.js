@@ -1,8 +1,8 @@
 import { decodeJwt, decodeProtectedHeader } from 'jose'
 import t from 'tap'
-import { sign, startApp } from '../../helpers/app.js'
-import { audience, createKey, DISCOVERY, holdClock } from '../../helpers/oidc-keys.js'
-import { startProvider } from '../../helpers/oidc-provider.js'
+import { sign, startApp } from '../helpers/app.js'
+import { audience, createKey, DISCOVERY, holdClock } from '../helpers/oidc-keys.js'
+import { startProvider } from '../helpers/oidc-provider.js'
 
 const rsa = createKey('first', 'RS256')
 const rotated = createKey('second', 'RS256')

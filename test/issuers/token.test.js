@@ -3,7 +3,7 @@ import { inspect } from 'node:util'
 import fc from 'fast-check'
 import { decodeJwt } from 'jose'
 import t from 'tap'
-import { audience, createKey, startVerifier } from '../../helpers/oidc-keys.js'
+import { audience, createKey, startVerifier } from '../helpers/oidc-keys.js'
 
 const key = createKey('ec')
 const rsa = createKey('rsa', 'RS256')

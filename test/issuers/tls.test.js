@@ -4,8 +4,8 @@ import { createServer } from 'node:https'
 import { tmpdir } from 'node:os'
 import { join } from 'node:path'
 import t from 'tap'
-import { createCertificate, openssl } from '../../helpers/certificate.js'
-import { createKey, verifyInChild } from '../../helpers/oidc-keys.js'
+import { createCertificate, openssl } from '../helpers/certificate.js'
+import { createKey, verifyInChild } from '../helpers/oidc-keys.js'
 
 t.test('keys come over https only from a server whose certificate is trusted', { skip: openssl.skip }, async (t) => {
   const folder = await mkdtemp(join(tmpdir(), 'ws-auth-tls-'))
