@@ -3,8 +3,9 @@
 //   out:  link.ts → queue.ts (in batches) → writer.ts → the store
 //   in:   the store → reader.ts → the node. continuity.ts notices gaps, and history.ts serves `resume`
 //
-// session.ts stays connected, and has the link pulse: report to the store, and hear who lives and where the log ends.
-// questions.ts gathers the other nodes' answers. node-link.ts decides whether a node knows every revocation.
+// A link opens one session (session.ts) after another. In each it sends pulses: heartbeats whose reply says who is
+// alive and where the log ends. questions.ts gathers the other nodes' answers. node-link.ts and revocation-sync.ts
+// decide whether a node knows every revocation.
 import type { Broker } from '../../../types/broker.js'
 import { Item } from './format.js'
 import { LogLink } from './link.js'
@@ -36,7 +37,7 @@ class SendOnlyLink extends LogLink {
   #era: string | undefined
   #knowsNodes = false
 
-  async begin (session: StoreSession): Promise<void> {
+  protected async begin (session: StoreSession): Promise<void> {
     if (this.#knowsNodes) this.liveNodes.hold()
     await this.pulse(session)
     // The nodes may still be on their way back to a restarted store, and a revocation must wait for each of them.
@@ -45,10 +46,10 @@ class SendOnlyLink extends LogLink {
       await this.pulse(session)
     }
     this.sendOn(session)
-    this.reconnector.endBoot()
+    this.endBoot()
   }
 
-  async pulse (session: StoreSession): Promise<number> {
+  protected async pulse (session: StoreSession): Promise<number> {
     const askedAt = performance.now()
     const pulse = await session.pulse(this.questions.cursor)
     // An entry names the sender's last one, which tells a node whether that was lost with the old era.
@@ -59,7 +60,7 @@ class SendOnlyLink extends LogLink {
     return this.delayAfter(pulse, !this.liveNodes.isHeld)
   }
 
-  async follow (session: StoreSession): Promise<void> {
+  protected async follow (session: StoreSession): Promise<void> {
     this.questions.cursor = this.store.ids.zero
     while (session.isOpen) {
       const { answers } = await session.read(undefined, this.questions.cursor, ANSWERS_PER_READ)

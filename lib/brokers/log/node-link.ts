@@ -43,7 +43,7 @@ export class NodeLink extends LogLink implements BrokerLink {
       // It may have held a revocation.
       unreadable: () => {
         this.#revocations.recheck()
-        this.reconnector.hurry()
+        this.pulseSoon()
       },
       willLoad: () => this.#revocations.willLoad,
       progress: () => this.#passCheckpoint(),
@@ -75,12 +75,12 @@ export class NodeLink extends LogLink implements BrokerLink {
   // Tickets do not wait out an outage, and are never retried: a second try at taking one could not tell who got it.
   async putTicket (key: string, value: string, ttl: number): Promise<void> {
     const record = encodeRecord({ value })
-    const isStored = await this.reconnector.session.call((store) => store.putTicket(key, record, Math.ceil(ttl)))
+    const isStored = await this.session.call((store) => store.putTicket(key, record, Math.ceil(ttl)))
     if (!isStored) throw unavailable('too many tickets are waiting to be used (maxTicketBytes)')
   }
 
   async takeTicket (key: string): Promise<string | undefined> {
-    const record = await this.reconnector.session.call((store) => store.takeTicket(key))
+    const record = await this.session.call((store) => store.takeTicket(key))
     if (record === undefined) return undefined
     try {
       const { value } = decodeRecord(record)
@@ -94,7 +94,7 @@ export class NodeLink extends LogLink implements BrokerLink {
 
   stats (): Record<string, number> {
     return {
-      connected: Number(this.reconnector.isConnected),
+      connected: Number(this.isConnected),
       trusted: Number(this.trusted),
       otherNodes: this.liveNodes.ids.size,
       queuedBytes: this.queue.space.used,
@@ -104,23 +104,23 @@ export class NodeLink extends LogLink implements BrokerLink {
       dropped: this.queue.dropped,
       skipped: this.#reader.skipped,
       gaps: this.#gaps,
-      outages: this.reconnector.outages
+      outages: this.outages
     }
   }
 
-  async begin (session: StoreSession): Promise<void> {
+  protected async begin (session: StoreSession): Promise<void> {
     if (this.#era !== undefined) this.liveNodes.hold()
     await this.pulse(session)
     this.sendOn(session)
     this.questions.greetNodes()
   }
 
-  follow (session: StoreSession): Promise<void> {
+  protected follow (session: StoreSession): Promise<void> {
     return this.#reader.follow(session)
   }
 
   /** Tells the store that this node lives, and learns who else does and where the log ends. */
-  async pulse (session: StoreSession): Promise<number> {
+  protected async pulse (session: StoreSession): Promise<number> {
     const { settings, ids, name, logName } = this.store
     const at = performance.now()
     const lastRead = this.#continuity.last
@@ -161,11 +161,11 @@ export class NodeLink extends LogLink implements BrokerLink {
   }
 
   protected async leave (): Promise<void> {
-    const { queue, reconnector } = this
+    const { queue } = this
     this.#isLeaving = true
-    if (reconnector.isConnected || queue.holdsMessages) {
+    if (this.isConnected || queue.holdsMessages) {
       queue.addNotice(Item.leaving)
-      const lastPulse = reconnector.isConnected && this.pulse(reconnector.session)
+      const lastPulse = this.isConnected && this.pulse(this.session)
       await Promise.allSettled([lastPulse, queue.confirmed(this.store.settings.timeout)])
     }
     this.stop()
@@ -191,7 +191,7 @@ export class NodeLink extends LogLink implements BrokerLink {
     this.#checkpoint = undefined
     if (checkpoint.hasAllRevocations) {
       this.#upToDateAt = checkpoint.at
-      this.reconnector.endBoot()
+      this.endBoot()
     }
     if (!checkpoint.endsRollCall) return
     this.#continuity.closeRollCall(this.#era)
@@ -206,7 +206,7 @@ export class NodeLink extends LogLink implements BrokerLink {
     // No grace for a known gap, unless the grace is endless.
     if (this.#upToDateAt !== undefined) this.#upToDateAt = -Infinity
     this.#revocations.invalidate()
-    this.reconnector.hurry()
+    this.pulseSoon()
     this.#history?.restart()
     this.#node.missed(cause)
   }
