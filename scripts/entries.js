@@ -51,7 +51,7 @@ function exportsOf (module) {
 }
 
 const namedOnly = ({ shipped, module }) => ({
-  '.cjs': [`module.exports = require('#dist/${shipped}')`],
+  '.cjs': [`module.exports = require('#${shipped}')`],
   '.d.cts': [`export * from './declarations/${module}'`],
   '.d.mts': [`export * from './declarations/${module}'`]
 })
@@ -59,7 +59,7 @@ const namedOnly = ({ shipped, module }) => ({
 /** `require` gives the plugin itself, with the other exports on it, as Fastify's own plugins do. */
 const withPlugin = ({ shipped, module }, names) => ({
   '.cjs': [
-    `const api = require('#dist/${shipped}')`,
+    `const api = require('#${shipped}')`,
     'module.exports = api.default',
     'Object.assign(module.exports, api)'
   ],
