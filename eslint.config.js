@@ -39,6 +39,6 @@ export default [
   {
     files: ['lib/**/*.ts', 'types/**/*.ts'],
     plugins: { layers },
-    rules: { 'layers/direction': 'error', 'layers/no-circle': 'error' }
+    rules: { 'layers/direction': 'error', 'layers/no-circle': 'error', 'layers/names': 'error' }
   }
 ]

@@ -2,7 +2,7 @@ import type { FastifyPluginAsync } from 'fastify'
 import fastifyPlugin from 'fastify-plugin'
 import '../types/fastify.js'
 import type { WsAuthOptions } from '../types/options.js'
-import { watchNewApps } from './core/handshake/routes/route-watch.js'
+import { watchNewApps } from './core/handshake/routes.js'
 import { wsAuth } from './plugin.js'
 
 watchNewApps()

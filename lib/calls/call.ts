@@ -1,13 +1,13 @@
-import type { Gatekeeper } from '../core/policy/gatekeeper.js'
-import { errors } from '../support/errors.js'
+import { judge } from '../core/connections/judge.js'
+import type { Rule } from '../core/policy/rule.js'
 import { andThen, type Eventually, isPending } from '../support/async.js'
+import { errors } from '../support/errors.js'
 import { handled } from '../support/failure.js'
 import { type CallContext, Cancellation } from './context.js'
 import type { Flow } from './flow.js'
 import type { Method } from './methods.js'
 import { isAsyncIterable, Output } from './output.js'
 import type { CallPeer, Invocation } from './peer.js'
-import { judgeCall } from './permission.js'
 import { Reply } from './reply.js'
 import { checkArguments, type Mismatch } from './schemas.js'
 import { wrongKind } from './signature.js'
@@ -19,7 +19,6 @@ import { weigh } from './weight.js'
 export interface CallOwner {
   readonly peer: CallPeer
   readonly flow: Flow
-  readonly gatekeeper: Gatekeeper
   /** The call lets the next one start. */
   stepAside (call: Call): void
   /** None of the app's code runs for the call any more. */
@@ -81,7 +80,7 @@ export class Call implements UploadReader {
   review (): void {
     const { rule } = this.#method
     if (rule === undefined || !this.#running || this.#reply.isOver || this.#review !== undefined) return
-    this.#review = judgeCall(this.#owner.gatekeeper, this.#owner.peer.connection, rule, this.invocation.args, (refusal) => {
+    this.#review = this.#ask(rule, (refusal) => {
       this.#review = undefined
       if (refusal !== undefined) this.refuse(refusal)
     })
@@ -129,7 +128,7 @@ export class Call implements UploadReader {
   /** Asked before each step of the app's code: word of a close, or an expiry's timer, may still be on its way. */
   #mayGoOn (): boolean {
     const { connection } = this.#owner.peer
-    const isAllowed = connection.open ? !connection.expireIfDue(Date.now()) : this.standsAlone && connection.mayHearHeld()
+    const isAllowed = connection.open ? connection.isLive(Date.now()) : this.standsAlone && connection.mayHearHeld()
     if (!isAllowed) this.abort(new errors.FST_WS_AUTH_CONNECTION_CLOSED())
     return !this.#reply.isOver
   }
@@ -150,9 +149,14 @@ export class Call implements UploadReader {
     const { rule } = this.#method
     if (rule === undefined) return this.#run()
     this.#judging = true
-    judgeCall(this.#owner.gatekeeper, this.#owner.peer.connection, rule, this.invocation.args, (refusal) => {
+    this.#ask(rule, (refusal) => {
       if (this.#settled()) this.#run(refusal)
     })
+  }
+
+  /** Gives a promise only if a check is asynchronous. */
+  #ask (rule: Rule, decide: (refusal?: Error) => void): Promise<void> | undefined {
+    return judge(this.#owner.peer.connection, { rule, resource: this.invocation.args }, decide)?.catch(decide)
   }
 
   #run (refusal?: Error): void {

@@ -1,8 +1,7 @@
-import type { Gatekeeper } from '../core/policy/gatekeeper.js'
 import { CloseCode } from '../protocol/close-codes.js'
 import { errors } from '../support/errors.js'
-import { Call, type CallOwner } from './call.js'
 import { describeRefusal } from './call-error.js'
+import { Call, type CallOwner } from './call.js'
 import { Flow } from './flow.js'
 import type { AllCallLimits } from './limits.js'
 import type { Method } from './methods.js'
@@ -19,7 +18,6 @@ const streamsOf = ({ wantsStream, streamIds = NO_STREAMS }: Invocation): number 
 export class Dispatcher<I extends Invocation = Invocation> implements CallOwner {
   readonly peer: CallPeer<I>
   readonly flow: Flow
-  readonly gatekeeper: Gatekeeper
   readonly #limits: AllCallLimits
   /** Every unfinished call, by its id or, if it has none, by itself. */
   readonly #calls = new Map<CallId | Call, Call>()
@@ -29,9 +27,8 @@ export class Dispatcher<I extends Invocation = Invocation> implements CallOwner 
   /** Why the client is gone, once it has left by itself. */
   #departure: Error | undefined
 
-  constructor (peer: CallPeer<I>, gatekeeper: Gatekeeper, limits: AllCallLimits) {
+  constructor (peer: CallPeer<I>, limits: AllCallLimits) {
     this.peer = peer
-    this.gatekeeper = gatekeeper
     this.#limits = limits
     this.flow = new Flow(peer, limits.maxPendingBytes)
     this.#turns = new Turns(this.flow, limits)
@@ -46,7 +43,7 @@ export class Dispatcher<I extends Invocation = Invocation> implements CallOwner 
 
     const call = new Call(this, invocation, method)
     this.#calls.set(id ?? call, call)
-    this.peer.connection.callBegan()
+    this.peer.connection.taskBegan()
     this.#streams += streamsOf(invocation)
     for (const streamId of streamIds) this.#uploads.set(streamId, call)
     if (this.#departure === undefined) return this.#turns.add(call)
@@ -125,7 +122,7 @@ export class Dispatcher<I extends Invocation = Invocation> implements CallOwner 
     this.#streams -= streamsOf(invocation)
     for (const streamId of invocation.streamIds ?? NO_STREAMS) this.#uploads.delete(streamId)
     this.#turns.delete(call)
-    this.peer.connection.callFinished()
+    this.peer.connection.taskFinished()
   }
 
   #upload (id: string): Upload | undefined {
@@ -138,7 +135,7 @@ export class Dispatcher<I extends Invocation = Invocation> implements CallOwner 
     const { target, method } = invocation
     if (method === undefined) return this.#refuse(invocation, new errors.FST_WS_AUTH_HUB_METHOD_UNKNOWN(JSON.stringify(target.slice(0, MAX_QUOTED_LENGTH))))
     // A call that wants no reply cannot be told, so it still runs.
-    if (this.peer.connection.isDismissed && invocation.id !== undefined) return this.#refuse(invocation, new errors.FST_WS_AUTH_SHUTTING_DOWN())
+    if (this.peer.connection.isDraining && invocation.id !== undefined) return this.#refuse(invocation, new errors.FST_WS_AUTH_SHUTTING_DOWN())
     if (this.#calls.size >= limits.maxPendingCalls) return this.#exceed(invocation, 'maxPendingCalls')
     if (this.#streams + streamsOf(invocation) > limits.maxStreams) return this.#exceed(invocation, 'maxStreams')
     const problem = problemWith(invocation, method)

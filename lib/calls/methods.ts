@@ -82,7 +82,7 @@ export class MethodTable {
         handler,
         around: this.#around,
         returns: method.returns ?? returnsOf(handler),
-        rule: 'policy' in method ? gatekeeper.compile(method.policy, `of method ${name} of ${this.#owner}`) : undefined,
+        rule: 'policy' in method ? gatekeeper.policies.compile(method.policy, `of method ${name} of ${this.#owner}`) : undefined,
         checks: (method.args ?? method.streams) && { args: checksOf('args'), streams: checksOf('streams') }
       })
     }

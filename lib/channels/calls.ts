@@ -6,10 +6,10 @@ import type { AllCallLimits } from '../calls/limits.js'
 import type { Method } from '../calls/methods.js'
 import type { CallPeer, Invocation } from '../calls/peer.js'
 import type { LiveConnection } from '../core/connections/connection.js'
-import type { ControlPort } from '../core/connections/control-feature.js'
-import type { Core } from '../core/manager/core.js'
-import type { ClientControl } from '../protocol/messages.js'
+import type { ControlSession } from '../core/connections/control-session.js'
+import type { Core } from '../core/core.js'
 import { CloseCode } from '../protocol/close-codes.js'
+import type { ClientControl } from '../protocol/messages.js'
 import { errors } from '../support/errors.js'
 import { type BadValue, parseJson } from '../support/json.js'
 import { Throttle, type Throttled } from '../support/rates.js'
@@ -47,13 +47,13 @@ function seeingParams (method: Method | undefined, subscription: Subscription): 
 /** Carries one principal's calls between ws-auth.v1 and the code that hubs use too. */
 export class ChannelCalls implements CallPeer<ChannelInvocation>, Throttled {
   readonly connection: LiveConnection
-  readonly #port: ControlPort<LiveConnection>
-  readonly #services: Pick<Core, 'cluster' | 'gatekeeper'>
+  readonly #port: ControlSession
+  readonly #services: Pick<Core, 'cluster'>
   /** One for each channel that has limits of its own, and one for all the others. */
   readonly #dispatchers = new Map<AllCallLimits, Dispatcher<ChannelInvocation>>()
   #broadcasts: Throttle | undefined
 
-  constructor (port: ControlPort<LiveConnection>, services: Pick<Core, 'cluster' | 'gatekeeper'>) {
+  constructor (port: ControlSession, services: Pick<Core, 'cluster'>) {
     this.connection = port.connection
     this.#port = port
     this.#services = services
@@ -71,7 +71,7 @@ export class ChannelCalls implements CallPeer<ChannelInvocation>, Throttled {
       return this.#refuse(id, new errors.FST_WS_AUTH_HUB_BAD_CALL((error as BadValue).message))
     }
     let dispatcher = this.#dispatchers.get(limits)
-    if (dispatcher === undefined) this.#dispatchers.set(limits, dispatcher = new Dispatcher<ChannelInvocation>(this, this.#services.gatekeeper, limits))
+    if (dispatcher === undefined) this.#dispatchers.set(limits, dispatcher = new Dispatcher<ChannelInvocation>(this, limits))
     if (this.#broadcasts?.isHolding) dispatcher.hold()
     dispatcher.receive({ id, target: method, method: seeingParams(methods.get(method), subscription), args, bytes: Math.max(json.length, MIN_CALL_BYTES), subscription })
   }
@@ -116,11 +116,11 @@ export class ChannelCalls implements CallPeer<ChannelInvocation>, Throttled {
   }
 
   sendResult ({ id }: ChannelInvocation, value: unknown): void {
-    this.#port.sendCounted(JSON.stringify({ type: 'result', id, value }))
+    this.#port.sendCounted({ type: 'result', id, value })
   }
 
   sendError ({ id }: { id: number }, { code, message }: Problem): void {
-    this.#port.sendCounted(JSON.stringify({ type: 'failed', id, code, message }))
+    this.#port.sendCounted({ type: 'failed', id, code, message })
   }
 
   violated (problem: string): void {

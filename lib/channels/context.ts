@@ -1,8 +1,8 @@
 import type { ChannelCall } from '../../types/channels.js'
 import type { Channel, ChannelSelection } from '../../types/connections.js'
 import { CallContext, type Cancellation } from '../calls/context.js'
-import { ClusterChannel } from '../core/node/channel.js'
-import type { Cluster } from '../core/node/cluster.js'
+import type { Cluster } from '../core/node/selection.js'
+import { ClusterChannel } from './audience.js'
 import type { Subscription } from './subscription.js'
 
 interface Caller {

@@ -28,7 +28,7 @@ export class Declaration {
     expectFunctionIfGiven(presence, `${owner}.presence`)
     expectFunctionIfGiven(onSubscribe, `${owner}.onSubscribe`)
     expectOption(Number.isSafeInteger(maxListedMembers) && maxListedMembers >= 0, `${owner}.maxListedMembers`, 'be a whole number')
-    this.rule = gatekeeper.compile(policy, `of ${owner}`)
+    this.rule = gatekeeper.policies.compile(policy, `of ${owner}`)
     this.presence = presence
     this.maxListedMembers = maxListedMembers
     this.onSubscribe = onSubscribe

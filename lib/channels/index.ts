@@ -1,7 +1,7 @@
 import type { AnyApp } from '../../types/any-app.js'
 import type { ChannelOptions } from '../../types/channels.js'
 import '../../types/fastify.js'
-import { coreToGuard } from '../core/manager/core.js'
+import { coreToGuard } from '../core/core.js'
 import { Declaration } from './declaration.js'
 import { ChannelHost } from './host.js'
 

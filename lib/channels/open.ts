@@ -1,53 +1,64 @@
 import { isDeepStrictEqual } from 'node:util'
 import type { Identity } from '../../types/identity.js'
 import type { LiveConnection } from '../core/connections/connection.js'
-import type { ControlPort } from '../core/connections/control-feature.js'
+import type { ControlSession } from '../core/connections/control-session.js'
+import type { Envelope } from '../core/connections/envelope.js'
 import { STAMPS } from '../core/connections/principal.js'
-import { selects } from '../core/groups/selector.js'
-import type { Cluster } from '../core/node/cluster.js'
-import { trailOf } from '../resume/connection-feed.js'
+import { type Selector, selects } from '../core/groups/selector.js'
 import { withDeadline } from '../support/async.js'
 import { errors } from '../support/errors.js'
 import { ChannelContext } from './context.js'
 import { type Ending, failure, refusal } from './endings.js'
 import { type Held, Opening, Openings } from './openings.js'
-import type { Presence } from './presence/presence.js'
 import type { Subscription } from './subscription.js'
+import type { ChannelServices } from './subscriptions.js'
 
 /** What opening a subscription needs of its connection's channels. */
 export interface Opener {
-  readonly port: ControlPort<LiveConnection>
-  readonly services: { readonly cluster: Cluster, readonly presence: Presence | undefined }
+  readonly port: ControlSession
+  readonly services: ChannelServices
   /** Ends the subscription and tells the client, unless it has ended already. */
   fail (subscription: Subscription, describe: () => Ending): void
 }
 
-const openingsOf = ({ connection }: Subscription): Openings | undefined => connection.holding as Openings | undefined
+export function openingOf ({ openings }: ChannelServices, { connection, id }: Subscription): Opening | undefined {
+  return openings.get(connection)?.byId.get(id)
+}
 
-export const openingOf = (subscription: Subscription): Opening | undefined => openingsOf(subscription)?.byId.get(subscription.id)
+/** Gives whether the message is on its way. */
+export function writeToSubscriber (
+  connection: LiveConnection, id: string, { message }: Envelope, selector: Selector, now: number
+): boolean {
+  if (!selector.relayed) return connection.write(message, now)
+  if (connection.writeIfRoom(message, now)) return true
+  if (connection.open) connection.subscriptions?.fellBehind(id)
+  return false
+}
 
 export const saysTheSame = (one: Identity, other: Identity): boolean => one === other || isDeepStrictEqual({ ...one.claims, ...STAMPS }, { ...other.claims, ...STAMPS })
 
 /** Gives the messages that were held. */
-export function stopHolding (subscription: Subscription): Held[] {
-  const openings = openingsOf(subscription)
-  const opening = openingOf(subscription)
+export function stopHolding (services: ChannelServices, subscription: Subscription): Held[] {
+  const openings = services.openings.get(subscription.connection)
+  const opening = openingOf(services, subscription)
   if (openings === undefined || opening === undefined) return []
   openings.byId.delete(subscription.id)
-  if (openings.byId.size === 0) subscription.connection.holding = undefined
+  if (openings.byId.size === 0) services.openings.delete(subscription.connection)
   return openings.take(opening, () => true)
 }
 
 /** Holds the channel's messages back, and lets them go once the client has the state, or what it has missed. Never rejects. */
 export async function open (opener: Opener, subscription: Subscription, position?: string): Promise<void> {
-  const { port, services: { cluster, presence } } = opener
+  const { port, services } = opener
+  const { cluster, presence } = services
   const { connection, declaration: { onSubscribe }, id } = subscription
   const { limits, identity: firstIdentity } = connection
   const opening = new Opening(() => opener.fail(subscription, () => refusal(subscription.log, new errors.FST_WS_AUTH_LIMIT_EXCEEDED('maxBufferedBytes'), true)))
-  const openings = connection.holding = openingsOf(subscription) ?? new Openings(limits.maxBufferedBytes)
+  const openings = services.openings.get(connection) ?? new Openings(limits.maxBufferedBytes)
+  services.openings.set(connection, openings)
   const isOver = (): boolean => subscription.hasEnded() || opening.hasOverflowed
   openings.byId.set(id, opening)
-  const feed = trailOf(connection)?.pauseChannel(id)
+  const feed = connection.feed?.pauseChannel(id)
   let failedHook = 'onSubscribe'
   try {
     // The replay has the messages with a position, in their order among the rest.
@@ -66,15 +77,15 @@ export async function open (opener: Opener, subscription: Subscription, position
       ]))
       if (isOver()) return
     } while (state !== undefined && !saysTheSame(identity, connection.identity))
-    port.sendCounted(JSON.stringify({ type: 'subscribed', id: subscription.request, resumed, state, checkpoint: feed?.answer() }))
+    port.sendCounted({ type: 'subscribed', id: subscription.request, resumed, state, checkpoint: feed?.answer() })
     if (isOver()) return
     subscription.stage = 'open'
     presence?.enter(subscription, info)
     if (connection.identity !== identity) presence?.identityChanged(subscription)
     if (resumed) await feed.replay()
     if (isOver()) return
-    for (const { parcel, selector } of stopHolding(subscription)) {
-      if (connection.identity === firstIdentity || selects(selector, connection)) connection.deliverToChannel(id, parcel, selector, Date.now())
+    for (const { envelope, selector } of stopHolding(services, subscription)) {
+      if (connection.identity === firstIdentity || selects(selector, connection)) writeToSubscriber(connection, id, envelope, selector, Date.now())
       if (isOver()) return
     }
     feed?.flow()

@@ -1,10 +1,9 @@
 import { Cancellation } from '../calls/context.js'
-import type { Holding } from '../core/connections/memberships.js'
-import type { Parcel } from '../core/connections/parcel.js'
+import type { Envelope } from '../core/connections/envelope.js'
 import type { Selector } from '../core/groups/selector.js'
 
 export interface Held {
-  readonly parcel: Parcel
+  readonly envelope: Envelope
   /** The identity may change while it waits, and no longer be among those whom it is for. */
   readonly selector: Selector
 }
@@ -26,7 +25,7 @@ export class Opening {
 }
 
 /** The openings of one connection, by channel. Together they may hold `maxBytes`. */
-export class Openings implements Holding {
+export class Openings {
   readonly byId = new Map<string, Opening>()
   readonly #maxBytes: number
   #bytes = 0
@@ -35,12 +34,12 @@ export class Openings implements Holding {
     this.#maxBytes = maxBytes
   }
 
-  holdBack (id: string, parcel: Parcel, selector: Selector): boolean {
+  holdBack (id: string, envelope: Envelope, selector: Selector): boolean {
     const opening = this.byId.get(id)
     if (opening === undefined) return false
     if (this.#bytes <= this.#maxBytes) {
-      opening.held.push({ parcel, selector })
-      this.#bytes += parcel.envelope.size
+      opening.held.push({ envelope, selector })
+      this.#bytes += envelope.message.size
     } else if (!opening.hasOverflowed) {
       opening.hasOverflowed = true
       // Not within the send, since it runs the app's code.
@@ -50,10 +49,10 @@ export class Openings implements Holding {
   }
 
   /** Takes out the held messages that `matches` picks. */
-  take (opening: Opening, matches: (parcel: Parcel) => boolean): Held[] {
-    const taken = opening.held.filter(({ parcel }) => matches(parcel))
-    opening.held = opening.held.filter(({ parcel }) => !matches(parcel))
-    for (const { parcel } of taken) this.#bytes -= parcel.envelope.size
+  take (opening: Opening, matches: (envelope: Envelope) => boolean): Held[] {
+    const taken = opening.held.filter(({ envelope }) => matches(envelope))
+    opening.held = opening.held.filter(({ envelope }) => !matches(envelope))
+    for (const { envelope } of taken) this.#bytes -= envelope.message.size
     return taken
   }
 }

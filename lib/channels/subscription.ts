@@ -1,8 +1,8 @@
 import type { FastifyBaseLogger } from 'fastify'
 import type { LiveConnection } from '../core/connections/connection.js'
-import type { Guard } from '../core/connections/memberships.js'
-import { channelNameOf } from '../core/groups/channel-key.js'
+import type { Guard } from '../core/connections/judge.js'
 import type { Rule } from '../core/policy/rule.js'
+import { channelNameOf } from '../protocol/channels.js'
 import type { Declaration } from './declaration.js'
 
 /** One connection in one channel. */

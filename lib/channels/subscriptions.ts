@@ -1,19 +1,15 @@
 import type { Identity } from '../../types/identity.js'
 import type { Cancellation } from '../calls/context.js'
-import { EXPIRY_REASON } from '../core/connections/close-code.js'
+import { EXPIRY_REASON } from '../core/connections/closing.js'
 import type { LiveConnection } from '../core/connections/connection.js'
-import type { ControlPort } from '../core/connections/control-feature.js'
-import { enforceEntry } from '../core/connections/enforce.js'
-import type { Guard, Memberships } from '../core/connections/memberships.js'
-import { CHANNEL_KEY, toChannelId } from '../core/groups/channel-key.js'
-import type { Core } from '../core/manager/core.js'
+import type { ControlSession } from '../core/connections/control-session.js'
+import { enforce, type Guard } from '../core/connections/judge.js'
+import type { Core } from '../core/core.js'
 import { toRefusal } from '../core/policy/gatekeeper.js'
 import type { Verdict } from '../core/policy/rule.js'
-import { isChannelName } from '../protocol/channels.js'
+import { CHANNEL_KEY, isChannelName, toChannelId } from '../protocol/channels.js'
 import { CloseCode } from '../protocol/close-codes.js'
-import type { ClientControl } from '../protocol/messages.js'
-import { isPosition } from '../resume/checkpoint.js'
-import { trailOf } from '../resume/connection-feed.js'
+import { type ClientControl, isPosition } from '../protocol/messages.js'
 import { detached } from '../support/async.js'
 import { errors } from '../support/errors.js'
 import { toFailure } from '../support/failure.js'
@@ -21,9 +17,10 @@ import { ChannelCalls } from './calls.js'
 import type { Declarations } from './declaration.js'
 import { type Ending, FORBIDDEN, refusal, UNJUDGED } from './endings.js'
 import { open, type Opener, openingOf, saysTheSame, stopHolding } from './open.js'
+import type { Openings } from './openings.js'
 import type { Presence } from './presence/presence.js'
-import { Subscription } from './subscription.js'
 import { SubscriptionTable } from './subscription-table.js'
+import { Subscription } from './subscription.js'
 
 /** After a burst of `maxRooms` or `MIN_BURST`, a connection may subscribe this often. Each time may cost the app a query. */
 const SUBSCRIBES_PER_SECOND = 50
@@ -36,13 +33,15 @@ const hasEnded = (subscription: Subscription): boolean => subscription.hasEnded(
 
 export interface ChannelServices extends Pick<Core, 'cluster' | 'gatekeeper' | 'registry'> {
   readonly declarations: Declarations
+  /** The connections for which some channel's messages have to wait just now. */
+  readonly openings: Map<LiveConnection, Openings>
   /** Absent until a channel asks for it. */
   presence: Presence | undefined
 }
 
 /** The channels of one principal on one connection. */
-export class Subscriptions implements Memberships, Opener {
-  readonly port: ControlPort<LiveConnection>
+export class Subscriptions implements Opener {
+  readonly port: ControlSession
   readonly services: ChannelServices
   readonly #table = new SubscriptionTable()
   readonly #tenant: string | undefined
@@ -50,7 +49,7 @@ export class Subscriptions implements Memberships, Opener {
   /** When the requests so far will have been paid for, at the allowed rate. */
   #paidAt = 0
 
-  constructor (port: ControlPort<LiveConnection>, services: ChannelServices) {
+  constructor (port: ControlSession, services: ChannelServices) {
     this.port = port
     this.services = services
     this.#tenant = port.connection.tenant
@@ -67,7 +66,7 @@ export class Subscriptions implements Memberships, Opener {
       return known === undefined ? this.#tell(request, ending) : this.#end(new Map([[known, ending]]))
     }
     // Asking again gets a fresh state, and loses no message.
-    const opening = known && openingOf(known)
+    const opening = known && openingOf(this.services, known)
     if (known === undefined) this.#begin(request, name, trimPosition(position))
     else if (opening !== undefined) opening.askedAgain = known.stage === 'open'
     else if (known.stage === 'open') open(this, known)
@@ -81,10 +80,6 @@ export class Subscriptions implements Memberships, Opener {
   call (id: number, request: ClientControl, json: Buffer): void {
     const subscription = this.#find(request.channel)
     ;(this.#calls ??= new ChannelCalls(this.port, this.services)).receive(id, subscription?.stage === 'open' ? subscription : undefined, request, json)
-  }
-
-  ids (): string[] {
-    return this.guards().map(({ id }) => id)
   }
 
   guards (): Subscription[] {
@@ -162,11 +157,14 @@ export class Subscriptions implements Memberships, Opener {
     }
     const subscription = new Subscription(connection, declaration, toChannelId(name, this.#tenant), request)
     this.#table.add(subscription)
-    enforceEntry(this.services, connection, subscription, [CHANNEL_KEY, subscription.id], () => !subscription.hasEnded(), () => {
+    const enter = (): void => {
+      if (subscription.hasEnded()) return
       subscription.stage = 'opening'
       this.services.registry.index.add(CHANNEL_KEY, subscription.id, connection)
       open(this, subscription, position)
-    }).catch((error: unknown) => this.fail(subscription, () => refusal(subscription.log, toFailure(error, 'the subscription'))))
+    }
+    enforce(connection, subscription, { key: CHANNEL_KEY, value: subscription.id, enter })
+      .catch((error: unknown) => this.fail(subscription, () => refusal(subscription.log, toFailure(error, 'the subscription'))))
   }
 
   /** With no ending, the client has left. All have ended before any of the app's code hears of one. */
@@ -181,17 +179,17 @@ export class Subscriptions implements Memberships, Opener {
 
   /** The one place where a subscription ends. Gives the means to stop its `onSubscribe`, if that is running. */
   #detach (subscription: Subscription, isExpelled: boolean): Cancellation | undefined {
-    const cancellation = openingOf(subscription)?.cancellation
+    const cancellation = openingOf(this.services, subscription)?.cancellation
     subscription.stage = 'ended'
-    stopHolding(subscription)
+    stopHolding(this.services, subscription)
     this.#table.delete(subscription)
-    trailOf(subscription.connection)?.leaveChannel(subscription.id, isExpelled)
+    subscription.connection.feed?.leaveChannel(subscription.id, isExpelled)
     this.services.registry.index.delete(CHANNEL_KEY, subscription.id, subscription.connection)
     this.services.presence?.leave(subscription, isExpelled)
     return cancellation
   }
 
   #tell (id: number, { code, message, retry, threw }: Ending): void {
-    this.port.sendCounted(JSON.stringify({ type: 'unsubscribed', id, code, message, retry, threw }))
+    this.port.sendCounted({ type: 'unsubscribed', id, code, message, retry, threw })
   }
 }

@@ -1,15 +1,13 @@
 import { randomUUID } from 'node:crypto'
 import type { SenderLink } from '../../types/broker.js'
 import type { Emitter, EmitterOptions } from '../../types/emitter.js'
-import type { TenantScope } from '../../types/manager.js'
-import type { LiveConnection } from '../core/connections/connection.js'
+import { channelsOf } from '../channels/audience.js'
 import { Monitor } from '../core/connections/monitor.js'
 import { Registry } from '../core/connections/registry.js'
-import { hubAt } from '../hub/audience.js'
-import { Revocations, toRevocation } from '../core/identity/revocations.js'
-import { type Cluster, withinTenant } from '../core/node/cluster.js'
+import { Revocations } from '../core/identity/revocations.js'
 import { LocalNode } from '../core/node/local-node.js'
-import { scopeOf } from '../core/node/scope.js'
+import { createScope } from '../core/node/selection.js'
+import { hubAt } from '../hub/audience.js'
 import { errors } from '../support/errors.js'
 import { expectArgument } from '../support/expect.js'
 import { readSettings } from './settings.js'
@@ -33,14 +31,6 @@ function refusingOnceClosed (link: SenderLink): SenderLink {
   }
 }
 
-function revokingScopeOf (cluster: Cluster): TenantScope {
-  const { link, targeting: { tenant } } = cluster
-  return {
-    ...scopeOf(cluster),
-    revoke: async (target, options) => await link.revoke(toRevocation(target, options, { tenant }))
-  }
-}
-
 /**
  * Lets a worker send to an app's connections, with no Fastify app and no keys.
  *
@@ -53,11 +43,11 @@ export async function createEmitter (options: EmitterOptions): Promise<Emitter> 
   const { broker, targeting, log } = readSettings(options)
   const link = refusingOnceClosed(await broker.connectSender({ id: randomUUID(), log }))
   // With no connections of its own, it takes the same path as a node's selections.
-  const node = new LocalNode(new Registry<LiveConnection>([], undefined), new Revocations(), new Monitor())
-  const cluster = { node, link, targeting, log }
+  const registry = new Registry([], undefined)
+  const node = new LocalNode({ registry, monitor: new Monitor(), features: [], revocations: new Revocations() })
+  const cluster = { node, link, targeting, log, revoke: link.revoke }
   return {
-    ...revokingScopeOf(cluster),
-    within: (tenant) => revokingScopeOf(withinTenant(cluster, tenant)),
+    ...createScope(cluster, channelsOf),
     hub (url) {
       expectArgument(typeof url === 'string' && url.startsWith('/'), 'hub() takes a hub\'s declared URL, prefix included, such as \'/chat\'')
       return hubAt(cluster, url)

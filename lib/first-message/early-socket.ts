@@ -1,9 +1,9 @@
 import type { Duplex } from 'node:stream'
 import type { RawData, WebSocket } from 'ws'
-import { unpooledCopy } from '../support/buffers.js'
 import { destroyIfIgnored } from '../core/wire/closing.js'
 import { type GuardedSocket, kLink } from '../core/wire/guarded-socket.js'
 import { OVERHEAD } from '../core/wire/held-messages.js'
+import { unpooledCopy } from '../support/buffers.js'
 
 /** The longest header of a client's frame. */
 const FRAME_HEADER = 14

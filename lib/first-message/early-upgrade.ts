@@ -1,16 +1,19 @@
 import type { FastifyReply } from 'fastify'
 import type { WebSocket } from 'ws'
-import { closeCodeFor, closeCodeUnder } from '../core/connections/close-code.js'
+import { headOf } from '../compat/upgrade-listeners.js'
+import { closeCodeFor, closeCodeUnder } from '../core/connections/closing.js'
+import { noteHint } from '../core/handshake/refusal.js'
+import type { GuardedRoute } from '../core/handshake/route-options.js'
+import type { EarlyUpgrade } from '../core/plug-points.js'
+import { type GuardedSocket, kLink } from '../core/wire/guarded-socket.js'
 import { CloseCode } from '../protocol/close-codes.js'
 import { errors } from '../support/errors.js'
+import { isName } from '../support/expect.js'
 import { type Failure, handled } from '../support/failure.js'
 import { networkOf } from '../support/network.js'
 import { type EarlyListener, EarlySocket, type RawMessage } from './early-socket.js'
-import { type GuardedSocket, kLink } from '../core/wire/guarded-socket.js'
-import type { GuardedRoute } from '../core/handshake/routes/guarded-route.js'
-import { precedesToken, shortestRefusal, tokenInFirst } from './protocol.js'
-import { headOf } from '../compat/neighbours/upgrade-marks.js'
-import type { Waiter } from './waiting-room.js'
+import { kPrecedesToken, kShortestRefusal, type ProtocolQuirks } from './quirks.js'
+import type { Waiter, WaitingRoom } from './waiting-room.js'
 
 const CLOSE_CODES: Readonly<Record<string, number>> = {
   FST_WS_AUTH_FIRST_MESSAGE_TOO_BIG: CloseCode.MessageTooBig,
@@ -22,39 +25,55 @@ const CLOSE_CODES: Readonly<Record<string, number>> = {
  * The request waits in `preValidation` meanwhile. The later hooks and the gate then run as for any other upgrade,
  * and the handler's own `handleUpgrade` gets this socket.
  */
-export class EarlyUpgrade implements Waiter, EarlyListener {
+export class FirstMessageUpgrade implements EarlyUpgrade, Waiter, EarlyListener {
   readonly address: string
   readonly #firstMessage: Promise<RawMessage>
   readonly #reply: FastifyReply
   readonly #route: GuardedRoute
+  readonly #room: WaitingRoom
   #first!: { resolve (message: RawMessage): void, reject (error: Error): void }
   #early: EarlySocket | undefined
   #openedAt = 0
   #stage: 'silent' | 'judged' | 'admitted' | 'refused' | 'handed over' = 'silent'
 
   /** Throws if there is no room. */
-  constructor (reply: FastifyReply, route: GuardedRoute) {
+  constructor (reply: FastifyReply, route: GuardedRoute, room: WaitingRoom) {
     this.#reply = reply
     this.#route = route
+    this.#room = room
     // A request of injectWS has no socket, and `ip` would throw under trustProxy.
     this.address = reply.request.socket === undefined ? '' : networkOf(String(reply.request.ip))
-    route.waitingRoom.enter(this)
+    room.enter(this)
     this.#firstMessage = handled(new Promise((resolve, reject) => { this.#first = { resolve, reject } }))
   }
 
-  /** The 101 has left, so a refusal has to be a close. */
   get isOpen (): boolean {
     return this.#early !== undefined
+  }
+
+  get #quirks (): ProtocolQuirks {
+    return this.#route.protocol as ProtocolQuirks
   }
 
   get isBeingJudged (): boolean {
     return this.#stage === 'judged'
   }
 
-  /** Accepts the upgrade, and gives the token in the first message, if that has one. */
   async openForToken (): Promise<string | undefined> {
     this.#open()
-    return await tokenInFirst(await this.#firstMessage, this.#route.protocol!, this.#reply.request)
+    const { data, isBinary } = await this.#firstMessage
+    let token: unknown
+    try {
+      // A copy, since the handler is to get the message as it came.
+      token = await this.#route.protocol!.tokenFrom?.(Buffer.from(data), isBinary)
+    } catch {
+      // The error is dropped, because a parser's error quotes its input.
+      throw new errors.FST_WS_AUTH_TOKEN_INVALID('the protocol\'s tokenFrom threw on the first message')
+    }
+    if (isName(token)) return token
+    const binaryHint = isBinary ? ', which is binary; for tRPC or GraphQL, that needs your own tokenFrom' : ''
+    noteHint(this.#reply.request, `the protocol found none in the first message${binaryHint}`)
+    return undefined
   }
 
   /** A deadline that passes in silence is the caller's fault, not an outage. */
@@ -64,7 +83,7 @@ export class EarlyUpgrade implements Waiter, EarlyListener {
   }
 
   precedesToken (message: RawMessage): boolean {
-    return precedesToken(message, this.#route.protocol!, this.#reply.request)
+    return this.#quirks[kPrecedesToken]?.(message, this.#reply.request) ?? false
   }
 
   first (message: RawMessage): void {
@@ -73,7 +92,8 @@ export class EarlyUpgrade implements Waiter, EarlyListener {
   }
 
   overflowed (isTooBig: boolean): void {
-    this.#fail(isTooBig ? new errors.FST_WS_AUTH_FIRST_MESSAGE_TOO_BIG() : new errors.FST_WS_AUTH_LIMIT_EXCEEDED('of messages before admission'))
+    if (isTooBig) this.#fail(new errors.FST_WS_AUTH_FIRST_MESSAGE_TOO_BIG())
+    else this.#fail(new errors.FST_WS_AUTH_LIMIT_EXCEEDED('of messages before admission'))
   }
 
   evict (): void {
@@ -84,10 +104,9 @@ export class EarlyUpgrade implements Waiter, EarlyListener {
   admitted (): void {
     if (this.#stage !== 'judged') return
     this.#stage = 'admitted'
-    this.#route.waitingRoom.leave(this)
+    this.#room.leave(this)
   }
 
-  /** Only an admitted socket gets to `take`. */
   handOver (take: (socket: WebSocket) => void): void {
     if (this.#stage !== 'admitted') return this.refuse(new errors.FST_WS_AUTH_TOKEN_MISSING() as Failure)
     this.#stage = 'handed over'
@@ -99,13 +118,13 @@ export class EarlyUpgrade implements Waiter, EarlyListener {
   refuse (failure: Failure, mayPause = true): void {
     if (this.#stage === 'refused' || this.#stage === 'handed over') return
     this.#stage = 'refused'
-    if (this.#reply.raw.socket?.destroyed !== false) this.#route.waitingRoom.leave(this)
+    if (this.#reply.raw.socket?.destroyed !== false) this.#room.leave(this)
     if (this.#early === undefined) return
     this.#reply.hijack()
     const code = CLOSE_CODES[failure.code] ?? closeCodeFor(failure)
-    const { protocol } = this.#route
-    const pause = mayPause && code !== CloseCode.GoingAway ? this.#openedAt + shortestRefusal(protocol!) - performance.now() : 0
-    this.#early.close(closeCodeUnder(protocol, code, this.#reply.log), failure.code, pause)
+    const notBefore = this.#openedAt + (this.#quirks[kShortestRefusal] ?? 0)
+    const pause = mayPause && code !== CloseCode.GoingAway ? notBefore - performance.now() : 0
+    this.#early.close(closeCodeUnder(this.#route.protocol, code, this.#reply.log), failure.code, pause)
   }
 
   #open (): void {
@@ -116,7 +135,8 @@ export class EarlyUpgrade implements Waiter, EarlyListener {
     server.handleUpgrade(request.raw, transport, headOf(request.raw), (socket) => {
       // The app's verifyClient may have taken longer than the handshake had.
       if (this.#stage !== 'silent' || !(kLink in socket)) return socket.terminate()
-      this.#early = new EarlySocket(socket as GuardedSocket, server.clients, this.#route.limits.maxFirstMessageBytes, this)
+      const { maxFirstMessageBytes } = this.#route.limits
+      this.#early = new EarlySocket(socket as GuardedSocket, server.clients, maxFirstMessageBytes, this)
       this.#openedAt = performance.now()
       this.#turnRepliesIntoCloses()
     })
@@ -127,18 +147,18 @@ export class EarlyUpgrade implements Waiter, EarlyListener {
     this.#first.reject(error)
   }
 
-  /** A peer that said all and left is still judged, and heard. */
+  /** A client that has closed after its first message is still judged, and its messages are still delivered. */
   readonly #onGone = (): void => {
     if (this.#stage === 'silent') this.#fail(new errors.FST_WS_AUTH_TOKEN_MISSING())
-    if (!this.isBeingJudged) this.#route.waitingRoom.leave(this)
+    if (!this.isBeingJudged) this.#room.leave(this)
   }
 
   /** A later hook, a schema or the error handler may answer the request. HTTP would be garbage on this socket. */
   #turnRepliesIntoCloses (): void {
     const { raw: response } = this.#reply
     const close = (): void => {
-      const { statusCode } = response
-      this.refuse(Object.assign(new errors.FST_WS_AUTH_REFUSED('The app answered the request'), { statusCode }) as Failure)
+      const refusal = new errors.FST_WS_AUTH_REFUSED('The app answered the request')
+      this.refuse(Object.assign(refusal, { statusCode: response.statusCode }))
     }
     Object.assign(response, {
       flushHeaders: close,

@@ -2,8 +2,7 @@ import type { Connection, ConnectionInfo, Target } from '../../types/connections
 import type { Hub, HubClient, HubScope, HubSelection } from '../../types/hub.js'
 import type { Scalar } from '../../types/identity.js'
 import type { Selector } from '../core/groups/selector.js'
-import { type Cluster, withinTenant } from '../core/node/cluster.js'
-import { ClusterSelection } from '../core/node/selection.js'
+import { type Cluster, ClusterSelection, withinTenant } from '../core/node/selection.js'
 import { errors } from '../support/errors.js'
 import { isName } from '../support/expect.js'
 import { handled } from '../support/failure.js'
@@ -22,12 +21,12 @@ class EventSelection implements HubSelection {
 
   send (event: string, ...args: unknown[]): void {
     const { record, details } = toEvent(event, args, this.#options)
-    this.#raw.withDetails(details).send(record)
+    this.#raw.with({ details }).send(record)
   }
 
   async publish (event: string, ...args: unknown[]): Promise<void> {
     const { record, details } = toEvent(event, args, this.#options)
-    await this.#raw.withDetails(details).publish(record)
+    await this.#raw.with({ details }).publish(record)
   }
 
   except (target: Target): EventSelection { return new EventSelection(this.#raw.except(target), this.#options) }

@@ -1,21 +1,18 @@
 import type { FastifyInstance, FastifyReply, FastifyRequest, HookHandlerDoneFunction, RouteOptions } from 'fastify'
-import type { WebSocket } from 'ws'
-import { connectionOf } from '../core/connections/connection.js'
-import { type GuardedRoute, kHub } from '../core/handshake/routes/guarded-route.js'
-import { handshakeOf } from '../core/handshake/handshake.js'
+import { beforeFirstLogLine } from '../compat/fastify.js'
+import { slotIn } from '../core/handshake/gate.js'
+import { connectionOf, handshakeOf } from '../core/handshake/handshake.js'
 import { redactUrl } from '../core/handshake/query-secrets.js'
 import { setRefusalHeaders } from '../core/handshake/refusal.js'
-import { slotOf } from '../core/handshake/routes/route-slot.js'
+import { kNamespace } from '../core/handshake/route-options.js'
 import { withDeadline } from '../support/async.js'
 import { errors } from '../support/errors.js'
 import { expectOption, isRecord } from '../support/expect.js'
 import { toFailure } from '../support/failure.js'
-import { beforeFirstLogLine } from '../compat/fastify.js'
-import type { GuardedSocket } from '../core/wire/guarded-socket.js'
 import { ConnectionTokens } from './connection-tokens.js'
 import type { HubHost } from './host.js'
 import { assertAllowed, assertStillAllowed, negotiate, refresh } from './negotiation.js'
-import { Session } from './session.js'
+import { HubSession } from './session.js'
 import { batchLimit } from './settings.js'
 import { acceptEitherSlash } from './trailing-slash.js'
 
@@ -25,7 +22,7 @@ const presented = new WeakMap<FastifyRequest, string>()
 /** The connection token comes as `id`, a name too common to hide on every route. */
 function hideConnectionToken (request: FastifyRequest, host: HubHost): void {
   const raw: FastifyRequest['raw'] & { originalUrl?: string } = request.raw
-  if (!raw.url?.includes('id=') || Reflect.get(request.routeOptions.config ?? {}, kHub) !== host) return
+  if (!raw.url?.includes('id=') || Reflect.get(request.routeOptions.config ?? {}, kNamespace) !== host) return
   const keep = (_name: string, token: string): void => {
     if (!presented.has(request)) presented.set(request, token)
   }
@@ -50,9 +47,9 @@ function answering (answer: (request: FastifyRequest, reply: FastifyReply) => Pr
   })
 }
 
-function adopt (host: HubHost, socket: WebSocket): void {
-  const connection = connectionOf(socket as GuardedSocket)!
-  if (connection.open) connection.dialect = new Session(host, connection)
+function adopt (host: HubHost, request: FastifyRequest): void {
+  const connection = connectionOf(request.raw)!
+  if (connection.open) connection.session = new HubSession(host, connection)
 }
 
 /** Declares the socket's route and the two beside it. Gives the hub's URL, prefix included. */
@@ -63,10 +60,10 @@ export function declareEndpoints (app: FastifyInstance, url: string, host: HubHo
 
   app.addHook('onRoute', (route) => {
     // A copy, since Fastify goes on to add a slash to the URL at the root of a prefix.
-    if (Reflect.get(route.config ?? {}, kHub) === host) socketRoute ??= { ...route }
+    if (Reflect.get(route.config ?? {}, kNamespace) === host) socketRoute ??= { ...route }
   })
   app.addHook('onReady', async () => {
-    const route = slotOf<{ route: GuardedRoute }>({ routeOptions: socketRoute } as unknown as FastifyRequest)?.guard?.route
+    const route = slotIn(socketRoute?.config)?.guard
     expectOption(route !== undefined, `hub ${url}.policy`, 'name a policy; for a hub that is open to all, use \'anonymous\'')
     await host.compile(app, route)
   })
@@ -76,7 +73,7 @@ export function declareEndpoints (app: FastifyInstance, url: string, host: HubHo
     ...routeOptions,
     websocket: true,
     exposeHeadRoute: false,
-    config: { [kHub]: host, wsAuth: { limits: routeLimits } } as object,
+    config: { [kNamespace]: host, wsAuth: { limits: routeLimits } } as object,
     preValidation: checkpoint(host, async ({ route }, request) => {
       const handshake = handshakeOf(request.raw)!
       // A message may hold many records, and maxPayload is for each of them.
@@ -88,7 +85,7 @@ export function declareEndpoints (app: FastifyInstance, url: string, host: HubHo
       if (connectionId === undefined) throw new errors.FST_WS_AUTH_HUB_CONNECTION_UNKNOWN()
       handshake.connectionId = connectionId
     })
-  }, (socket) => adopt(host, socket))
+  }, (_socket, request) => adopt(host, request))
   acceptEitherSlash(app, socketRoute!.url)
 
   // 'anonymous' only has the caller identified. The checkpoint applies the socket's own policy, wherever that came from.

@@ -1,9 +1,9 @@
 // An event crosses nodes as the record that a JSON client gets, which is all that a released node reads. What that
 // record cannot say travels beside it, as its details.
 import type { HubJson } from '../../types/hub.js'
+import type { Message } from '../core/wire/message.js'
 import { errors } from '../support/errors.js'
 import { expectArgument, isName } from '../support/expect.js'
-import type { Message } from '../core/wire/message.js'
 import { MessageType } from './messages.js'
 import type { HubRecord } from './records.js'
 import { fromTyped, toTyped } from './values.js'

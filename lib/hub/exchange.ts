@@ -6,9 +6,9 @@ import { Dispatcher } from '../calls/dispatcher.js'
 import type { CallPeer, Invocation } from '../calls/peer.js'
 import type { LiveConnection } from '../core/connections/connection.js'
 import type { Principal } from '../core/connections/principal.js'
+import type { Message } from '../core/wire/message.js'
 import { errors } from '../support/errors.js'
 import { handled } from '../support/failure.js'
-import type { Message } from '../core/wire/message.js'
 import { ClientResults } from './client-results.js'
 import { HubContext } from './context.js'
 import { writeEvent } from './events.js'
@@ -22,6 +22,10 @@ import { kRejected } from './revive.js'
 const MAX_CLIENT_ERROR_LENGTH = 1024
 
 const rejectionIn = (record: HubRecord): Error | undefined => record[kRejected] === true ? new errors.FST_WS_AUTH_HUB_BAD_CALL('json.reviver threw at one of its values') : undefined
+
+export function sendCounted (connection: LiveConnection, message: Message): void {
+  if (connection.write(message, Date.now())) connection.core.monitor.counts.messagesSent++
+}
 
 /** The calls between a hub and one principal of a connection, in both directions. */
 export class Exchange implements CallPeer {
@@ -38,14 +42,14 @@ export class Exchange implements CallPeer {
     this.#protocol = protocol
     this.connection = connection
     this.principal = connection.principal
-    this.dispatcher = new Dispatcher(this, host.gatekeeper, host.settings.limits)
+    this.dispatcher = new Dispatcher(this, host.settings.limits)
   }
 
   get caller (): HubClient {
     const write = (event: string, args: unknown[], id?: string): Message => writeEvent(event, () => this.#protocol.invocation(event, args, id))
     return (this.#caller ??= {
       send: (event, ...args) => {
-        if (this.principal.ending === undefined) this.connection.sendMessage(write(event, args))
+        if (this.principal.ending === undefined) sendCounted(this.connection, write(event, args))
       },
       invoke: (event, ...args) => handled<any>(this.ask((id) => write(event, args, id)))
     })
@@ -76,8 +80,8 @@ export class Exchange implements CallPeer {
     const question = write(id)
     return results.ask(id, () => {
       if (this.principal.ending !== undefined) throw this.principal.ending
-      this.connection.assertOpen()
-      this.connection.sendMessage(question)
+      this.connection.assertLive()
+      sendCounted(this.connection, question)
       this.dispatcher.allStepAside()
     })
   }
@@ -106,15 +110,15 @@ export class Exchange implements CallPeer {
   }
 
   sendResult ({ id }: Invocation, result: unknown): void {
-    this.connection.sendMessage(this.#protocol.result(id as string, result))
+    sendCounted(this.connection, this.#protocol.result(id as string, result))
   }
 
   sendError ({ id }: Invocation, problem: Problem): void {
-    this.connection.sendMessage(this.#protocol.error(id as string, errorText(problem)))
+    sendCounted(this.connection, this.#protocol.error(id as string, errorText(problem)))
   }
 
   sendItem ({ id }: Invocation, item: unknown): void {
-    this.connection.sendMessage(this.#protocol.item(id as string, item))
+    sendCounted(this.connection, this.#protocol.item(id as string, item))
   }
 
   /** Clients ignore a ping. */

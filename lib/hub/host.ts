@@ -1,8 +1,6 @@
 import type { FastifyInstance } from 'fastify'
-import type { LiveConnection } from '../core/connections/connection.js'
-import type { SocketRoute } from '../core/connections/route.js'
-import type { Core } from '../core/manager/core.js'
-import type { Departed } from '../core/node/departed.js'
+import type { LiveConnection, SocketRoute } from '../core/connections/connection.js'
+import type { Core } from '../core/core.js'
 import type { Gatekeeper } from '../core/policy/gatekeeper.js'
 import { JsonProtocol } from './json-protocol.js'
 import { MessagePackProtocol } from './message-pack/protocol.js'
@@ -19,15 +17,12 @@ interface Pingable {
 export class HubHost {
   readonly cluster: Core['cluster']
   readonly gatekeeper: Gatekeeper
-  readonly departed: Departed
   readonly counts: { messagesReceived: number }
   readonly shutdown: { readonly timeout: number, waitFor (task: Promise<unknown>): void }
   readonly settings: Settings
   readonly json: HubProtocol
   /** The socket's route, known at the end of the boot. */
   route!: SocketRoute
-  /** The same, for a connection that has not shaken hands yet: its `hub` is one that no send names. */
-  lobby!: SocketRoute
   /** By the name that a handshake gives. */
   readonly #protocols = new Map<string, HubProtocol>()
   readonly #sessions = new Set<Pingable>()
@@ -36,7 +31,6 @@ export class HubHost {
   constructor ({ cluster, gatekeeper, monitor, shutdown }: Core, settings: Settings) {
     this.cluster = cluster
     this.gatekeeper = gatekeeper
-    this.departed = cluster.node.departed
     this.counts = monitor.counts
     this.shutdown = shutdown
     this.settings = settings
@@ -48,7 +42,6 @@ export class HubHost {
   async compile (app: FastifyInstance, route: SocketRoute): Promise<void> {
     const { methods, messagePack, limits } = this.settings
     this.route = route
-    this.lobby = { ...route, hub: '' }
     methods.compile(app, this.gatekeeper, route.url)
     if (messagePack) this.#protocols.set('messagepack', await MessagePackProtocol.load(limits.maxDepth, `hub ${route.url}.messagePack`))
   }
@@ -66,7 +59,7 @@ export class HubHost {
   keepAlive (session: Pingable): void {
     this.#sessions.add(session)
     this.#pingTimer ??= setInterval(() => {
-      for (const { connection, protocol } of this.#sessions) connection.deliverControl(protocol!.ping)
+      for (const { connection, protocol } of this.#sessions) connection.writeControl(protocol!.ping)
     }, this.settings.keepAliveInterval).unref()
   }
 

@@ -1,8 +1,9 @@
-import '../../types/fastify.js'
 import type { AnyApp } from '../../types/any-app.js'
+import '../../types/fastify.js'
 import type { Hub, HubContract, HubOptions, UntypedContract } from '../../types/hub.js'
-import { coreToGuard } from '../core/manager/core.js'
+import { coreToGuard } from '../core/core.js'
 import { hubAt } from './audience.js'
+import { hubEvents } from './delivery.js'
 import { declareEndpoints } from './endpoints.js'
 import { HubHost } from './host.js'
 import { readSettings } from './settings.js'
@@ -23,6 +24,7 @@ export function addHub<Events extends HubContract<Events> = UntypedContract, Met
   app: AnyApp, url: string, options: HubOptions<NoInfer<Events>, NoInfer<Methods>, Schemas> = {}
 ): Hub<Events> {
   const core = coreToGuard(app, `hub ${url}`)
+  if (!core.features.includes(hubEvents)) core.features.push(hubEvents)
   const host = new HubHost(core, readSettings(url, options as HubOptions))
   const { messagePack, json } = host.settings
   const hub = hubAt(core.cluster, declareEndpoints(app, url, host), { messagePack, replacer: json.replacer })

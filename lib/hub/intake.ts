@@ -110,7 +110,7 @@ export class Intake implements RecordSink {
       this.#windowStart = now
       this.#recordsInWindow = 0
     }
-    if (++this.#recordsInWindow <= connection.limits.maxMessagesPerSecond) return connection.open ? !connection.expireIfDue(now) : connection.mayHearHeld()
+    if (++this.#recordsInWindow <= connection.limits.maxMessagesPerSecond) return connection.open ? connection.isLive(now) : connection.mayHearHeld()
     connection.exceed('maxMessagesPerSecond', CloseCode.TooManyRequests)
     return false
   }

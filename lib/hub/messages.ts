@@ -1,8 +1,8 @@
 import type { MethodTable } from '../calls/methods.js'
 import { type Invocation, NO_STREAMS } from '../calls/peer.js'
+import { Message } from '../core/wire/message.js'
 import { CHECK_THREW, CloseCode, NO_STATUS } from '../protocol/close-codes.js'
 import { isListOf, isName } from '../support/expect.js'
-import { Message } from '../core/wire/message.js'
 import type { HubProtocol } from './protocol.js'
 import { type HubRecord, protocolError } from './records.js'
 

@@ -1,7 +1,6 @@
 import type { Selector } from '../core/groups/selector.js'
 import type { Credential } from '../core/identity/credential.js'
-import type { Cluster } from '../core/node/cluster.js'
-import { runCommand } from '../core/node/commands.js'
+import type { Cluster } from '../core/node/selection.js'
 import { errors } from '../support/errors.js'
 import { expectArgument, isName, isRecord } from '../support/expect.js'
 import type { Failure } from '../support/failure.js'
@@ -34,7 +33,7 @@ export function toOutcome (work: Promise<unknown>, keepTypes = false): Promise<O
 /** Has the node that holds the connection obey. Throws what it threw, and gives `undefined` if no node holds it. */
 export async function sendOrder ({ node, link }: Cluster, selector: Selector, order: Order): Promise<{ result?: unknown } | undefined> {
   const command = { name: 'hub', selector, ...order }
-  const outcome = (await runCommand(node, command) ?? (await link.ask({ ...command, typed: true })).find(isRecord)) as Outcome | undefined
+  const outcome = (await node.run(command) ?? (await link.ask({ ...command, typed: true })).find(isRecord)) as Outcome | undefined
   if (outcome !== undefined && 'typed' in outcome) return { result: fromTyped(outcome.typed) }
   if (outcome === undefined || !('failure' in outcome)) return outcome
   const { code, statusCode, message } = outcome.failure

@@ -1,7 +1,7 @@
 import type { HubJson } from '../../types/hub.js'
-import { BadValue, parseJson } from '../support/json.js'
 import { errors } from '../support/errors.js'
 import { isRecord } from '../support/expect.js'
+import { BadValue, parseJson } from '../support/json.js'
 import { revive } from './revive.js'
 
 const SEPARATOR = 0x1e

@@ -2,17 +2,17 @@ import type { RawData } from 'ws'
 import { CallError, describeThrow } from '../calls/call-error.js'
 import { Cancellation } from '../calls/context.js'
 import type { LiveConnection } from '../core/connections/connection.js'
-import type { Dialect } from '../core/connections/dialect.js'
-import { RefreshBudget } from '../core/connections/refresh-budget.js'
+import { REFRESH_LIMIT } from '../core/connections/renewal.js'
 import type { Credential } from '../core/identity/credential.js'
-import type { HubDialect } from '../core/node/commands.js'
+import type { Command } from '../core/node/local-node.js'
+import type { IdentityChange, Session } from '../core/plug-points.js'
+import { Message } from '../core/wire/message.js'
 import { CloseCode } from '../protocol/close-codes.js'
 import { withDeadline } from '../support/async.js'
 import { errors } from '../support/errors.js'
 import { type Failure, logFailure, logThrown, toReadable } from '../support/failure.js'
-import { Message } from '../core/wire/message.js'
 import { HubContext } from './context.js'
-import { Exchange } from './exchange.js'
+import { Exchange, sendCounted } from './exchange.js'
 import { awaitHandshake } from './handshake-wait.js'
 import type { HubHost } from './host.js'
 import { errorText } from './hub-error.js'
@@ -23,7 +23,7 @@ import type { HubProtocol } from './protocol.js'
 import type { HubRecord } from './records.js'
 
 /** The server's side of one hub connection, from the protocol's handshake to `onDisconnected`. */
-export class Session implements Dialect, HubDialect, IntakeOwner {
+export class HubSession implements Session, IntakeOwner {
   readonly connection: LiveConnection
   /** Absent before the handshake. */
   protocol: HubProtocol | undefined
@@ -39,21 +39,24 @@ export class Session implements Dialect, HubDialect, IntakeOwner {
   #lastWords: Promise<unknown> | undefined
   /** A drain has closed the connection while it was busy, so its calls have used up their time. */
   #isCutShort = false
+  #onFinished: (() => void) | undefined
   // Made on first use: many connections only listen.
   #exchange: Exchange | undefined
-  #refreshes: RefreshBudget | undefined
 
   constructor (host: HubHost, connection: LiveConnection) {
     this.#host = host
     this.connection = connection
     this.#intake = new Intake(this, host.json)
     this.#stopWaiting = awaitHandshake(connection, (error) => this.closeOver(error))
-    connection.route = host.lobby
     connection.socket.on('close', (code, reason) => this.#end(code, String(reason)))
   }
 
+  get isStarting (): boolean {
+    return this.protocol === undefined
+  }
+
   intercept (data: RawData): boolean {
-    if (this.connection.open || this.connection.isDismissed) this.#intake.add(data as Buffer)
+    if (this.connection.open || this.connection.isDraining) this.#intake.add(data as Buffer)
     return true
   }
 
@@ -73,20 +76,19 @@ export class Session implements Dialect, HubDialect, IntakeOwner {
     return this.#host.settings.onDisconnected === undefined && !this.#isGreeting && !this.connection.isReadingBehind
   }
 
-  principalChanged (ending: Error): void {
-    this.#exchange = this.#exchange?.handOver(ending)
-    this.#greeting?.abort(ending)
-    if (this.#connected !== undefined) this.#connected = this.#greet()
-  }
-
-  identityChanged (): void {
+  onIdentityChange ({ ending }: IdentityChange): void {
+    if (ending !== undefined) {
+      this.#exchange = this.#exchange?.handOver(ending)
+      this.#greeting?.abort(ending)
+      if (this.#connected !== undefined) this.#connected = this.#greet()
+    }
     this.#exchange?.dispatcher.review()
   }
 
-  closing (code: number, reason: string): void {
-    // Past `deliver`, which refuses an expired connection: this is what tells the client whether to come back.
-    if (this.#lifetime.reason === undefined) this.connection.outbox.sendPastLimit(closeMessage(this.protocol, code, reason))
-    if (this.connection.isDismissed && code === CloseCode.GoingAway) {
+  beforeClose (code: number, reason: string, writeLast: (message: Message) => void): void {
+    // This is what tells the client whether to come back.
+    if (this.#lifetime.reason === undefined) writeLast(closeMessage(this.protocol, code, reason))
+    if (this.connection.isDraining && code === CloseCode.GoingAway) {
       this.#isCutShort = this.connection.idle() !== undefined
       if (!this.#isCutShort) this.#lastWords = this.#awaitLastWords()
     }
@@ -95,11 +97,11 @@ export class Session implements Dialect, HubDialect, IntakeOwner {
   }
 
   /** Its calls go on from here until `#finishCalls` stops them, and the peer decides how soon its socket closes. */
-  ended (): void {
-    if (this.#lifetime.reason === undefined) this.#host.departed.add(this.connection)
+  onEnd (): Promise<void> | undefined {
+    return this.#lifetime.reason === undefined ? new Promise((resolve) => { this.#onFinished = resolve }) : undefined
   }
 
-  obey (command: Readonly<Record<string, unknown>>): Promise<unknown> {
+  onCommand (command: Command): Promise<unknown> {
     const order = readOrder(command)
     if (order.action === 'refresh') return toOutcome(this.#refresh(order.credential))
     return toOutcome(this.#calls().ask((id) => this.protocol!.relay(new Message(order.record), order.details, id)), order.typed)
@@ -125,8 +127,7 @@ export class Session implements Dialect, HubDialect, IntakeOwner {
     this.#stopWaiting!()
     this.#stopWaiting = undefined
     this.#intake.switchTo(protocol)
-    this.connection.sendMessage(protocol.accepted)
-    this.connection.route = this.#host.route
+    sendCounted(this.connection, protocol.accepted)
     if (this.connection.open) this.#host.keepAlive(this)
     if (this.#host.settings.onConnected !== undefined) this.#connected = this.#greet()
   }
@@ -155,18 +156,13 @@ export class Session implements Dialect, HubDialect, IntakeOwner {
   #leave (): void {
     const { connection } = this
     this.#intake.stop()
-    if (!connection.open) return
-    connection.close()
-    connection.shutOut = false
+    if (connection.open) connection.close(CloseCode.Normal, '', true)
   }
 
   /** Gives the expiry that is now in force. */
   async #refresh (credential: Credential): Promise<number | undefined> {
     const { connection } = this
-    if (!(this.#refreshes ??= new RefreshBudget()).spend()) {
-      connection.exceed(RefreshBudget.limit, CloseCode.TooManyRequests)
-      throw new errors.FST_WS_AUTH_LIMIT_EXCEEDED(RefreshBudget.limit)
-    }
+    if (!connection.renewal.mayAskForRefresh()) throw new errors.FST_WS_AUTH_LIMIT_EXCEEDED(REFRESH_LIMIT)
     await connection.renewal.refresh(async () => credential)
     return connection.credential.expiresAt
   }
@@ -200,12 +196,12 @@ export class Session implements Dialect, HubDialect, IntakeOwner {
   #finishCalls (closed: Error): Promise<void> | undefined {
     const { connection } = this
     const stop = (): undefined => {
-      this.#host.departed.delete(connection)
+      this.#onFinished?.()
       this.#intake.stop()
       this.#exchange?.dispatcher.close(closed)
     }
     const isOwed = !this.#isCutShort && (this.#lastWords ?? this.#intake.unread ?? this.#exchange?.dispatcher.owesCalls())
-    const timeout = connection.isDismissed ? this.#host.shutdown.timeout / 2 : connection.limits.handshakeTimeout
+    const timeout = connection.isDraining ? this.#host.shutdown.timeout / 2 : connection.limits.handshakeTimeout
     if (this.protocol === undefined || !connection.mayHearHeld() || !isOwed) return stop()
     this.#calls().dispatcher.windDown(closed)
     return withDeadline(timeout, async () => {

@@ -1,6 +1,6 @@
 import { types } from 'node:util'
-import { expectArgument, isRecord } from '../support/expect.js'
 import { bytesOf } from '../core/wire/message.js'
+import { expectArgument, isRecord } from '../support/expect.js'
 
 /** Gives what to write for a value that JSON has no type for, or for a number. */
 type Leaf = (value: Uint8Array | Date | bigint | number) => unknown

@@ -3,7 +3,7 @@ import type { Http2ServerRequest } from 'node:http2'
 import type { FastifyRequest } from 'fastify'
 import type { AnyRequest } from '../../types/any-app.js'
 import type { Identity } from '../../types/identity.js'
-import { adoptedBy, handshakeOf } from '../core/handshake/handshake.js'
+import { connectionOf, handshakeOf } from '../core/handshake/handshake.js'
 import { grantOf } from '../core/identity/credential.js'
 import { expectArgument, isRecord } from '../support/expect.js'
 
@@ -14,6 +14,6 @@ import { expectArgument, isRecord } from '../support/expect.js'
 export function identityOf (request: AnyRequest | IncomingMessage | Http2ServerRequest): Identity {
   expectArgument(isRecord(request) && ('raw' in request || 'headers' in request), 'identityOf() takes a Fastify request, or its raw Node request')
   const raw = ('raw' in request ? request.raw : request) as IncomingMessage
-  const grant = grantOf(request as FastifyRequest) ?? adoptedBy(raw) ?? handshakeOf(raw)?.grant
+  const grant = grantOf(request as FastifyRequest) ?? connectionOf(raw) ?? handshakeOf(raw)?.grant
   return grant?.identity ?? null as never
 }

@@ -1,7 +1,7 @@
 import type { Socket } from 'node:net'
 import type { FastifyRequest } from 'fastify'
 import type { AnyApp } from '../../types/any-app.js'
-import { expectOtherListeners } from '../compat/neighbours/other-listeners.js'
+import { expectOtherListeners } from '../compat/upgrade-listeners.js'
 import { expectArgument } from '../support/expect.js'
 import { DEFAULT_LIMITS } from '../support/limits.js'
 

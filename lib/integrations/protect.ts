@@ -2,11 +2,10 @@ import type { RouteOptions } from 'fastify'
 import type { AnyApp } from '../../types/any-app.js'
 import type { ProtectOptions } from '../../types/integrations.js'
 import type { RouteConfig } from '../../types/options.js'
-import { noteProtected } from '../compat/neighbours/other-listeners.js'
-import { readProtocol } from '../first-message/protocol.js'
-import { misplacedPolicy, namesPolicy } from '../core/handshake/routes/route-options.js'
-import { expectPolicies, unprotected } from '../core/handshake/routes/route-slot.js'
-import { coreOf } from '../core/manager/core.js'
+import { noteProtected } from '../compat/upgrade-listeners.js'
+import { coreOf } from '../core/core.js'
+import { expectPolicies } from '../core/handshake/gate.js'
+import { misplacedPolicy, namesPolicy, readProtocol, unprotected } from '../core/handshake/route-options.js'
 import { expectArgument, expectKeys, expectOption, isRecord } from '../support/expect.js'
 import { readLimits } from '../support/limits.js'
 
@@ -61,6 +60,8 @@ export function protect (scope: AnyApp, options: ProtectOptions): void {
   scope.addHook('onReady', async function checkProtect () {
     // Throws if the app has registered another version, whose identities this one's `identityOf` cannot find.
     coreOf(scope)
-    if (!hasRoutes) unprotected('protect() covers no route; call it before the library is registered, and register the library on the same scope')
+    if (hasRoutes) return
+    throw unprotected('protect() covers no route; call it before the library is registered, ' +
+      'and register the library on the same scope')
   })
 }

@@ -1,6 +1,6 @@
 import type { Protocol } from '../../types/options.js'
-import { kRepeatsRequests } from '../core/connections/route.js'
-import { kPrecedesToken, kShortestRefusal, type PrecedesToken } from '../first-message/protocol.js'
+import { kRepeatsRequests } from '../core/connections/connection.js'
+import { kPrecedesToken, kShortestRefusal, type PrecedesToken } from '../first-message/quirks.js'
 import { CloseCode } from '../protocol/close-codes.js'
 import { unwrapToken } from '../protocol/messages.js'
 import { isRecord } from '../support/expect.js'

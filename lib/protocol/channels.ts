@@ -38,3 +38,21 @@ export interface PresenceUpdate {
 /** Up to 256 characters, with no control character and no half of a surrogate pair. */
 export const isChannelName = (name: unknown): name is string =>
   typeof name === 'string' && /^[^\p{Cc}\p{Cs}]{1,256}$/u.test(name)
+
+/**
+ * The key of the clause that names a channel in a selector. No release lets a claim or a target have this key, so a
+ * node that has no channels finds nobody under it.
+ */
+export const CHANNEL_KEY = '__proto__'
+
+/** A channel's value in the index. A name holds no line feed, so no name can reach another tenant's channel. */
+export function toChannelId (name: string, tenant: string | undefined): string {
+  return tenant === undefined ? name : `${name}\n${tenant}`
+}
+
+export const channelNameOf = (id: string): string => id.split('\n', 1)[0]!
+
+/** The channel that a selector's clauses send to, if any. Its clause comes first. */
+export function channelIdOf (to: 'all' | ReadonlyArray<readonly [string, readonly string[]]>): string | undefined {
+  return to !== 'all' && to[0]?.[0] === CHANNEL_KEY ? to[0][1][0] : undefined
+}

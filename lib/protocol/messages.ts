@@ -14,6 +14,9 @@ export const unwrapToken = (text: string): string =>
 /** Offered beside the subprotocol by a client that has a position to resume from. It is never chosen. */
 export const RESUME_PROTOCOL = 'ws-auth.resume'
 
+/** The subprotocol entries that are the plugin's own, and never the application's. */
+export const OWN_PROTOCOLS: readonly string[] = [SUBPROTOCOL, RESUME_PROTOCOL]
+
 /** The server's first message, as plain JSON. Every later control message is `marker` followed by JSON. */
 export interface Welcome {
   type: 'welcome'
@@ -75,3 +78,10 @@ export function toRefreshRequest ({ type, id, token }: ClientControl): RefreshRe
   const isValid = type === 'refresh' && Number.isSafeInteger(id) && typeof token === 'string'
   return isValid ? { type, id: id as number, token } : undefined
 }
+
+/** No true position comes near this. */
+const MAX_POSITION_LENGTH = 2048
+
+/** Whether what a client has presented as its position is worth a closer look. */
+export const isPosition = (text: unknown): text is string =>
+  typeof text === 'string' && text.length <= MAX_POSITION_LENGTH

@@ -1,9 +1,9 @@
 import { hash } from 'node:crypto'
 import type { Revocation } from '../../types/broker.js'
 import type { LiveConnection } from '../core/connections/connection.js'
-import { CHANNEL_KEY } from '../core/groups/channel-key.js'
 import type { Selector } from '../core/groups/selector.js'
 import { revocableValue, subjectNamesOf } from '../core/identity/revocations.js'
+import { CHANNEL_KEY } from '../protocol/channels.js'
 
 type Clauses = Exclude<Selector['to'], 'all'>
 

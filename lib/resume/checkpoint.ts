@@ -1,4 +1,5 @@
 import { createHmac, timingSafeEqual } from 'node:crypto'
+import { isPosition } from '../protocol/messages.js'
 import { type Position, readTag, union } from './position.js'
 
 /** A position that a node has signed, with what another node needs to know of the connection that it was for. */
@@ -20,12 +21,7 @@ export interface Claim {
   readonly position: Position
 }
 
-/** No true position comes near this. */
-const MAX_LENGTH = 2048
 const SIGNATURE_LENGTH = 22
-
-/** Whether what a client has presented is worth a closer look. */
-export const isPosition = (text: unknown): text is string => typeof text === 'string' && text.length <= MAX_LENGTH
 
 /** After a broker has lost its data the key may change, and clients still hold checkpoints under the old one. */
 const KEYS_KEPT = 2

@@ -1,10 +1,22 @@
 import type { Identity } from '../../types/identity.js'
-import type { LiveConnection } from '../core/connections/connection.js'
-import type { Parcel } from '../core/connections/parcel.js'
-import type { Kept, Trail } from '../core/connections/trail.js'
+import type { Envelope } from '../core/connections/envelope.js'
 import { CloseCode } from '../protocol/close-codes.js'
 import { groupsOf, holderOf } from './audience.js'
 import { Feed } from './feed.js'
+import type { Kept } from './journal.js'
+
+declare module '../core/connections/connection.js' {
+  interface LiveConnection {
+    /** Set once its client has asked to be able to resume. */
+    feed?: ConnectionFeed
+  }
+}
+
+declare module '../core/plug-points.js' {
+  interface Send {
+    kept?: Kept
+  }
+}
 
 // A route's handler may never settle. A verdict waits this long for it, and longer only while the rooms are not yet the old ones.
 const HANDLER_WAIT = 1000
@@ -17,7 +29,7 @@ async function atMost (duration: number, work: Promise<unknown>): Promise<void> 
 }
 
 /** A connection's own feed, which also keeps those of its channels. */
-export class ConnectionFeed extends Feed implements Trail {
+export class ConnectionFeed extends Feed {
   /** Set once the client has asked to resume, or for a first checkpoint. */
   hasAsked = false
   /** Until the route's handler has settled, the rooms that it joins are no change. */
@@ -26,7 +38,7 @@ export class ConnectionFeed extends Feed implements Trail {
   /** Renewals since the last regular one. */
   changes = 0
   #channels: Map<string, Feed> | undefined
-  #held: { parcels: Parcel[], bytes: number } | undefined = { parcels: [], bytes: 0 }
+  #held: { envelopes: Envelope[], bytes: number } | undefined = { envelopes: [], bytes: 0 }
 
   feeds (): Feed[] {
     return [this, ...this.#channels?.values() ?? []]
@@ -36,10 +48,10 @@ export class ConnectionFeed extends Feed implements Trail {
     if (this.hasHad(kept)) return false
     const { connection } = this
     const held = this.#held
-    if (held === undefined) return connection.deliverUnescaped(kept.parcel.envelope, now)
+    if (held === undefined) return connection.write(kept.envelope.message, now)
     if (held.bytes > connection.limits.maxBufferedBytes) connection.exceed('maxBufferedBytes', CloseCode.TryAgainLater)
-    else held.parcels.push(kept.parcel)
-    held.bytes += kept.parcel.envelope.size
+    else held.envelopes.push(kept.envelope)
+    held.bytes += kept.envelope.message.size
     return connection.open
   }
 
@@ -73,7 +85,7 @@ export class ConnectionFeed extends Feed implements Trail {
   }
 
   principalEnded (): void {
-    this.#held &&= { parcels: [], bytes: 0 }
+    this.#held &&= { envelopes: [], bytes: 0 }
   }
 
   ended (isBanned: boolean): void {
@@ -85,7 +97,7 @@ export class ConnectionFeed extends Feed implements Trail {
   async open (presented: unknown): Promise<void> {
     this.hasAsked = true
     if (presented !== undefined && this.handler !== undefined) await this.#awaitRooms(this.handler, presented)
-    const resumed = presented !== undefined && await this.resume(presented, () => { this.#held = { parcels: [], bytes: 0 } })
+    const resumed = presented !== undefined && await this.resume(presented, () => { this.#held = { envelopes: [], bytes: 0 } })
     if (!this.isOpen) return
     // What was held goes first then, so that the checkpoint is for the rooms that it has by now.
     if (!resumed) this.#release()
@@ -97,7 +109,7 @@ export class ConnectionFeed extends Feed implements Trail {
 
   #release (): void {
     const now = Date.now()
-    for (const { envelope } of this.#held!.parcels) this.connection.deliverUnescaped(envelope, now)
+    for (const { message } of this.#held!.envelopes) this.connection.write(message, now)
     this.#held = undefined
     this.flow()
   }
@@ -108,5 +120,3 @@ export class ConnectionFeed extends Feed implements Trail {
     await atMost(LONGEST_HANDLER_WAIT - HANDLER_WAIT, handler)
   }
 }
-
-export const trailOf = (connection: LiveConnection): ConnectionFeed | undefined => connection.trail as ConnectionFeed | undefined

@@ -1,10 +1,10 @@
 import type { LiveConnection } from '../core/connections/connection.js'
-import type { ControlPort } from '../core/connections/control-feature.js'
-import type { Kept } from '../core/connections/trail.js'
-import { channelNameOf } from '../core/groups/channel-key.js'
+import type { ControlSession } from '../core/connections/control-session.js'
+import { channelNameOf } from '../protocol/channels.js'
 import { CloseCode } from '../protocol/close-codes.js'
 import { WAIT_COST } from './allowance.js'
 import { Audience, cutKey, holderOf, tokenKeysOf } from './audience.js'
+import type { Kept } from './journal.js'
 import { type Ahead, isAhead, type Position } from './position.js'
 import { Replay, type ReplayServices } from './replay.js'
 import { isTooEarly, judge, payerOf, type Reason } from './verdict.js'
@@ -45,14 +45,14 @@ interface Past {
 export class Feed {
   readonly connection: LiveConnection
   readonly channel: string | undefined
-  protected readonly port: ControlPort<LiveConnection>
+  protected readonly port: ControlSession
   protected readonly services: FeedServices
   #opening: Opening | undefined
   #past: Past | undefined
   #isClosed = false
 
   /** Its owner holds messages back from now on, until `flow`. */
-  constructor (services: FeedServices, port: ControlPort<LiveConnection>, channel?: string) {
+  constructor (services: FeedServices, port: ControlSession, channel?: string) {
     this.services = services
     this.port = port
     this.connection = port.connection
@@ -130,7 +130,7 @@ export class Feed {
   tell (checkpoint: string | undefined): void {
     if (this.channel === undefined) this.port.send({ type: 'checkpoint', checkpoint })
     // A client may have many channels, so these count against its backlog.
-    else this.port.sendCounted(JSON.stringify({ type: 'checkpoint', channel: channelNameOf(this.channel), checkpoint }))
+    else this.port.sendCounted({ type: 'checkpoint', channel: channelNameOf(this.channel), checkpoint })
   }
 
   groupsChanged (cut: boolean): void {

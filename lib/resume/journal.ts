@@ -1,9 +1,8 @@
 import type { NodeHistory, PastEvent, Place } from '../../types/broker.js'
-import { Parcel } from '../core/connections/parcel.js'
-import type { Kept } from '../core/connections/trail.js'
-import { CHANNEL_KEY, channelIdOf, channelNameOf } from '../core/groups/channel-key.js'
+import { Envelope } from '../core/connections/envelope.js'
 import { readSelector, type Selector } from '../core/groups/selector.js'
 import { Message } from '../core/wire/message.js'
+import { CHANNEL_KEY, channelIdOf, channelNameOf } from '../protocol/channels.js'
 import { byRoomKey, keyOf, mentions } from './audience.js'
 import { barrierOf, reachesNobody } from './barriers.js'
 import { Signer } from './checkpoint.js'
@@ -19,6 +18,14 @@ const BARRIER_SHARE = 1 / 8
 const SPARE_SHARE = 1 / 16
 
 const SENDERS_KEPT = 1000
+
+/** A message that the node has kept for replays, on its way to the connections that are open now. */
+export interface Kept {
+  readonly sender: string
+  readonly number: number
+  readonly selector: Selector
+  readonly envelope: Envelope
+}
 
 /** What this node has seen lately, in the order in which it acted on it. */
 export class Journal implements NodeHistory {
@@ -119,13 +126,13 @@ export class Journal implements NodeHistory {
   keep (origin: Origin, selector: Selector, message: Message): Kept | undefined {
     const { to, except, hub, json } = selector
     if (hub !== undefined || reachesNobody(selector) || (to !== 'all' && mentions(to, 'connection'))) return undefined
-    const channel = channelIdOf(selector)
-    const parcel = new Parcel(message, { c: channel && channelNameOf(channel), j: json && 1, p: writeTag(this.eras.name, this.head, this.#ownAhead()) })
-    const stored = this.#payloads.store(parcel.envelope)
+    const channel = channelIdOf(selector.to)
+    const envelope = new Envelope(message, { c: channel && channelNameOf(channel), j: json && 1, p: writeTag(this.eras.name, this.head, this.#ownAhead()) })
+    const stored = this.#payloads.store(envelope.message)
     const keys = channel === undefined ? undefined : [keyOf(CHANNEL_KEY, channel)]
     if (keys !== undefined && [to as Exclude<typeof to, 'all'>, ...except ?? []].some((clauses) => mentions(clauses, 'room'))) keys.push(byRoomKey(channel!))
     this.messages.add(origin, selector, stored, costOfStored(stored), keys)
-    return { sender: origin.sender, number: origin.number, selector, parcel }
+    return { sender: origin.sender, number: origin.number, selector, envelope }
   }
 
   /** Of what a client got ahead of the broker, the part that the broker has still not brought here. */

@@ -1,5 +1,5 @@
 import { cutSelector } from './barriers.js'
-import { type ConnectionFeed, trailOf } from './connection-feed.js'
+import type { ConnectionFeed } from './connection-feed.js'
 import type { Feed } from './feed.js'
 
 const MAX_SLOTS = 64
@@ -12,7 +12,7 @@ const SIGNED_PER_TURN = 128
 /** A connection whose rooms change more often than this between two regular checkpoints has none until the next. */
 const MOST_CHANGES = 32
 
-const isSilenced = (feed: Feed): boolean => feed.channel === undefined && trailOf(feed.connection)!.changes > MOST_CHANGES
+const isSilenced = (feed: Feed): boolean => feed.channel === undefined && feed.connection.feed!.changes > MOST_CHANGES
 
 /** Keeps each client's checkpoints fresh: at once after a change, and once an interval, a slot of them at each tick. */
 export class Renewals {
@@ -81,7 +81,7 @@ export class Renewals {
     while (cuts.length > 0) this.#send(cutSelector(cuts.splice(0, CUTS_PER_MESSAGE)))
     for (const feed of changed) {
       if (!feed.isOpen) continue
-      if (feed.channel === undefined) trailOf(feed.connection)!.changes++
+      if (feed.channel === undefined) feed.connection.feed!.changes++
       if (!isSilenced(feed) && this.#signed < SIGNED_PER_TURN) {
         this.#renew(feed)
       } else {

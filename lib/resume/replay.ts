@@ -1,5 +1,5 @@
 import type { LiveConnection } from '../core/connections/connection.js'
-import { CHANNEL_KEY } from '../core/groups/channel-key.js'
+import { CHANNEL_KEY } from '../protocol/channels.js'
 import type { Allowance } from './allowance.js'
 import { Audience, keyOf } from './audience.js'
 import type { Claim } from './checkpoint.js'
@@ -83,7 +83,7 @@ export class Replay {
       }
       cost += entry.cost
       if (covers(this.#claim.position, entry) || !then.isIn(entry.selector) || (now !== then && !now.isIn(entry.selector))) continue
-      if (!this.#connection.deliverUnescaped(messageIn(entry.payload), time)) return false
+      if (!this.#connection.write(messageIn(entry.payload), time)) return false
       counts.messagesSent++
       bytes += entry.payload.size
     }

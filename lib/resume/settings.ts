@@ -13,9 +13,7 @@ const MIN_WINDOW = 100
 const MIN_BYTES = 1024
 const LONGEST_RENEWAL = 15_000
 
-/** Gives `undefined` when resuming is off. */
-export function readResume (option: boolean | ResumeOptions | undefined): ResumeSettings | undefined {
-  if (option === undefined || option === false) return undefined
+export function readResume (option: true | ResumeOptions): ResumeSettings {
   const given = option === true ? {} : option
   expectKeys(given, 'resume', ['window', 'maxBytes'])
   const { window = 120_000, maxBytes = 64 * 1024 * 1024 } = given

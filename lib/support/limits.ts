@@ -19,6 +19,9 @@ export const DEFAULT_LIMITS: AllLimits = {
   handshakeTimeout: 10_000
 }
 
+/** What `Retry-After` says, where trying again may help. */
+export const RETRY_AFTER_SECONDS = 5
+
 /** Timers and ws keep these in 32 bits, and would read a larger number as "at once" or "no limit". */
 const INT32_LIMITS = ['maxPayload', 'handshakeTimeout']
 

@@ -83,11 +83,11 @@ t.test('the queue expires each item at its own moment, with one timer', async (t
       deleted,
       expiresAt: Date.now() + lifetime,
       queuePosition: -1,
-      expireIfDue (now) {
-        if (now < this.expiresAt) return false
+      isLive (now) {
+        if (now < this.expiresAt) return true
         this.expiredAt = now
         queue.delete(this)
-        return true
+        return false
       }
     }))
     for (const item of items) queue.add(item)

@@ -6,7 +6,7 @@ import { memoryBroker } from 'fastify-ws-auth'
 import fuzzMessagePack from '../../bench/fuzz/message-pack.js'
 import { hubAt } from '../../dist/lib/hub/audience.js'
 import { withLength } from '../../dist/lib/hub/message-pack/framing.js'
-import { kCore } from '../../dist/lib/core/manager/core.js'
+import { kCore } from '../../dist/lib/core/core.js'
 import { alice, bob, collect, invocation, packing, record, startHub } from './helpers.js'
 
 const hello = Buffer.from(record({ protocol: 'messagepack', version: 1 }))

@@ -4,7 +4,7 @@ import { Readable } from 'node:stream'
 import { setImmediate as turn } from 'node:timers/promises'
 import t from 'tap'
 import { addHub } from 'fastify-ws-auth/hub'
-import { kCore } from '../../dist/lib/core/manager/core.js'
+import { kCore } from '../../dist/lib/core/core.js'
 import { gate, nowInSeconds, requestOf, sign, startApp } from '../helpers/app.js'
 import { fakeClock } from '../helpers/clock.js'
 import {
@@ -282,7 +282,7 @@ t.test('commands for others leave those sends alone, and nothing is kept of them
   held.release()
   await ended
   t.strictSame(saved, [1, 2])
-  t.equal(app.wsAuth[kCore].cluster.node.departed.size, 0)
+  t.equal(app.wsAuth[kCore].registry.finishing.size, 0)
 })
 
 t.test('a client does not save its sends by leaving while it is reauthorized', async (t) => {

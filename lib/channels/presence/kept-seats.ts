@@ -1,9 +1,9 @@
 import type { Identity } from '../../../types/identity.js'
-import { previewRequest } from '../../core/connections/preview.js'
-import { CHANNEL_KEY } from '../../core/groups/channel-key.js'
+import { previewRequest } from '../../core/connections/handle.js'
+import type { Core } from '../../core/core.js'
 import type { Member } from '../../core/groups/group-index.js'
-import type { ReauthorizeLog } from '../../core/groups/reauthorize-log.js'
-import type { Core } from '../../core/manager/core.js'
+import type { ReauthorizeLog } from '../../core/groups/selector.js'
+import { CHANNEL_KEY } from '../../protocol/channels.js'
 import { withDeadline } from '../../support/async.js'
 import { errors } from '../../support/errors.js'
 import { statusOf } from '../../support/failure.js'
@@ -85,7 +85,7 @@ export class KeptSeats<Seat> {
     try {
       await withDeadline(connection.limits.handshakeTimeout, async () => gatekeeper.admit(credential, connection.judgedRequest, (context) => {
         if (!isOfTenant(id, gatekeeper.tenantOf(context.identity))) throw new errors.FST_WS_AUTH_FORBIDDEN()
-        return rule({ ...context, resource, request: previewRequest(gatekeeper, connection, { credential, identity: context.identity }, request) })
+        return rule({ ...context, resource, request: previewRequest(connection, { credential, identity: context.identity }, request) })
       }))
     } catch (error) {
       const status = statusOf(error)
@@ -100,5 +100,5 @@ export class KeptSeats<Seat> {
 /** Whether a `reauthorize` since `seen` would have reached the subscription, had it not ended. */
 function wasReauthorized (seen: ReauthorizeLog, { id, connection }: Subscription): boolean {
   const member: Member = { valuesOf: (key) => key === CHANNEL_KEY ? [id] : connection.valuesOf(key) }
-  return seen.missed(member, undefined, member)
+  return seen.missed(member, member)
 }

@@ -1,10 +1,9 @@
 import { randomUUID } from 'node:crypto'
 import type { Revocation } from '../../../types/broker.js'
-import type { Cluster } from '../../core/node/cluster.js'
-import {
-  askForReports, type Expulsion, EXPULSIONS_SELECTOR, isExpulsion, isReport, NOTE_SELECTOR, type Report
-} from '../../core/node/presence-exchange.js'
+import type { Cluster } from '../../core/node/selection.js'
 import { expectArgument, isListOf } from '../../support/expect.js'
+import { presenceQuestion } from '../audience.js'
+import { type Expulsion, EXPULSIONS_SELECTOR, isExpulsion, isReport, NOTE_SELECTOR, type Report } from './reports.js'
 import { digest, GRACE, isOfTenant, type Room } from './room.js'
 
 /** A node with members sends a note at least this often. */
@@ -180,7 +179,8 @@ export class Peers {
     const notes: Report[] = []
     this.#overtaking.add(notes)
     try {
-      for (const report of await askForReports(this.#cluster.link, rooms.map(({ id }) => id))) this.#load(rooms, report)
+      const answers = await this.#cluster.link.ask(presenceQuestion(rooms.map(({ id }) => id)))
+      for (const report of answers.filter(isReport)) this.#load(rooms, report)
       for (const note of notes) if (this.#peers.has(note.from)) this.#apply(note)
       for (const room of rooms) if (!room.loaded) this.#rooms.loaded(room)
     } catch (err) {

@@ -1,13 +1,13 @@
+import type { Core } from '../../core/core.js'
 import type { Credential } from '../../core/identity/credential.js'
-import type { Core } from '../../core/manager/core.js'
-import type { Cluster } from '../../core/node/cluster.js'
-import { asAway, type Entry } from '../../core/node/presence-exchange.js'
+import type { Cluster } from '../../core/node/selection.js'
 import { detached, withDeadline } from '../../support/async.js'
 import { errors } from '../../support/errors.js'
 import { logThrown } from '../../support/failure.js'
 import type { Subscription } from '../subscription.js'
 import { KeptSeats } from './kept-seats.js'
 import { Peers, type Rooms } from './peers.js'
+import { asAway, type Entry } from './reports.js'
 import { digest, GRACE, Room } from './room.js'
 import { isSameInfo } from './roster.js'
 
@@ -33,7 +33,7 @@ export class Presence implements Rooms {
   /** Milliseconds on a clock that neither a freeze nor a change of the date can move far. */
   now = 0
   readonly #log: Cluster['log']
-  readonly #peers: Peers
+  readonly peers: Peers
   /** By channel and key. */
   readonly #seats = new Map<string, Seat>()
   readonly #kept: KeptSeats<Seat>
@@ -48,8 +48,7 @@ export class Presence implements Rooms {
       vacate: (seat) => this.#vacate(seat),
       expel: ({ room, key }) => this.#expel(room.id, key)
     })
-    this.#peers = new Peers(cluster, this)
-    cluster.node.presence = this.#peers
+    this.peers = new Peers(cluster, this)
   }
 
   /** What the others will see of the subscriber; `undefined` for one who is no member. */
@@ -126,14 +125,14 @@ export class Presence implements Rooms {
 
   close (): void {
     clearInterval(this.#timer)
-    this.#peers.sayGoodbye()
+    this.peers.sayGoodbye()
     this.byId.clear()
   }
 
   #makeRoom (id: string, maxListed: number): Room {
     const room = new Room(id, maxListed, this.now)
     this.byId.set(id, room)
-    this.#peers.want(room)
+    this.peers.want(room)
     this.#startTicking()
     return room
   }
@@ -176,7 +175,7 @@ export class Presence implements Rooms {
   /** From now on, only a live subscription lists the user, on any node. */
   #expel (channelId: string, key: string): void {
     this.dropAway(channelId, key)
-    this.#peers.expelled(channelId, key)
+    this.peers.expelled(channelId, key)
   }
 
   #vacate (seat: Seat): void {
@@ -187,7 +186,7 @@ export class Presence implements Rooms {
 
   #setOwn ({ room, key }: Seat, entry: Entry | undefined): void {
     room.roster.setOwn(key, entry)
-    this.#peers.ownChanged(room, key)
+    this.peers.ownChanged(room, key)
     this.changed(room)
   }
 
@@ -196,7 +195,7 @@ export class Presence implements Rooms {
     this.now += Math.min(Math.max(time - this.#tickedAt, TICK), 10 * TICK)
     this.#tickedAt = time
     this.#kept.tick(this.now)
-    this.#peers.tick(this.#seats.size > 0)
+    this.peers.tick(this.#seats.size > 0)
 
     let budget = GREETING_BYTES
     for (const room of [...this.#busy]) {

@@ -1,10 +1,9 @@
 import { hash } from 'node:crypto'
-import { channelNameOf, toChannelId } from '../../core/groups/channel-key.js'
-import type { Entry } from '../../core/node/presence-exchange.js'
-import type { PresenceUpdate, WireMember } from '../../protocol/channels.js'
-import { envelopeHead } from '../../protocol/envelope.js'
 import { Message } from '../../core/wire/message.js'
+import { channelNameOf, type PresenceUpdate, toChannelId, type WireMember } from '../../protocol/channels.js'
+import { envelopeHead } from '../../protocol/envelope.js'
 import type { Subscription } from '../subscription.js'
+import type { Entry } from './reports.js'
 import { Roster } from './roster.js'
 
 /** How long a user may be away and not have left: five seconds, and the time for the news of their return to travel. */
@@ -68,7 +67,7 @@ export class Room {
     } else if (count <= this.#maxListed || count !== before) {
       const message = this.#frame(count > this.#maxListed ? { count } : { count, joined: joined.map(toWire), left })
       const time = Date.now()
-      for (const { connection } of this.#informed) connection.deliverUnescaped(message, time)
+      for (const { connection } of this.#informed) connection.write(message, time)
     }
   }
 
@@ -86,7 +85,7 @@ export class Room {
       if (sent >= budget) break
       this.#newcomers.delete(subscription)
       this.#informed.add(subscription)
-      subscription.connection.deliverUnescaped(message, time)
+      subscription.connection.write(message, time)
       sent += message.size
     }
     return sent

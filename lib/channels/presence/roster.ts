@@ -1,4 +1,4 @@
-import { asAway, type Entry, isAway, preferredOf, type Report } from '../../core/node/presence-exchange.js'
+import { asAway, type Entry, isAway, preferredOf, type Report } from './reports.js'
 
 /** Another node's members in one channel, as of one of its notes. */
 interface Share {

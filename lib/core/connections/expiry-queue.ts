@@ -2,13 +2,14 @@ export interface Expiring {
   readonly expiresAt: number
   /** Its place in the queue, or -1. */
   queuePosition: number
-  expireIfDue (now: number): boolean
+  /** An item that is due closes, and deletes itself from the queue. */
+  isLive (now: number): boolean
 }
 
 /** Timers do not follow the wall clock when it jumps, and cannot span a long-lived token. */
 const LONGEST_SLEEP = 60_000
 
-/** Closes per turn, so that a mass expiry does not stall the event loop. Sends check the time themselves meanwhile. */
+/** Closes per turn, so that a mass expiry does not stall the event loop. Sends check the time meanwhile. */
 const SLICE = 64
 
 /** One timer for all connections: a binary heap with the earliest expiry on top. */
@@ -44,8 +45,7 @@ export class ExpiryQueue {
 
   #wake (): void {
     const now = Date.now()
-    // An item that expires deletes itself.
-    for (let closed = 0; closed < SLICE && this.#heap[0]?.expireIfDue(now);) closed++
+    for (let closed = 0; closed < SLICE && this.#heap[0]?.isLive(now) === false;) closed++
     this.#sleep()
   }
 

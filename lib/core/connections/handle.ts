@@ -1,32 +1,77 @@
+// The ways in which the app's code sees a connection. None of them leads to the state that the checks read.
+import type { FastifyRequest } from 'fastify'
 import type { WebSocket } from 'ws'
 import type { Connection, ConnectionInfo } from '../../../types/connections.js'
 import type { Identity, Scalar } from '../../../types/identity.js'
 import type { Policy } from '../../../types/policy.js'
+import { handled } from '../../support/failure.js'
+import { withMembers } from '../../support/values.js'
+import type { Grant } from '../identity/credential.js'
+import { isPermitted } from '../policy/gatekeeper.js'
+import { Message } from '../wire/message.js'
+import type { LiveConnection } from './connection.js'
+import { enforce } from './judge.js'
 
-type Behind = Connection & { toJSON (): ConnectionInfo }
-
-/** A connection as the app holds it: the documented members, and no way to the state behind them. */
+/** A connection as the app holds it: the documented members only. */
 export class ConnectionHandle implements Connection {
   readonly id: string
   /** A copy for the app. No check reads it. */
   identity: Identity
   readonly socket: WebSocket
-  readonly #behind: Behind
+  readonly #connection: LiveConnection
 
-  constructor (behind: Behind) {
-    this.id = behind.id
-    this.identity = behind.identity
-    this.socket = behind.socket
-    this.#behind = behind
+  constructor (connection: LiveConnection) {
+    this.id = connection.id
+    this.identity = connection.identity
+    this.socket = connection.socket
+    this.#connection = connection
   }
 
-  send (data: unknown): void { this.#behind.send(data) }
-  join (room: Scalar, options?: { policy?: Policy }): Promise<void> { return this.#behind.join(room, options) }
-  leave (room: Scalar): void { this.#behind.leave(room) }
-  close (code?: number, reason?: string): void { this.#behind.close(code, reason) }
-  authorize (policy: Policy, resource?: unknown): Promise<boolean> { return this.#behind.authorize(policy, resource) }
-  refresh (token: string): Promise<void> { return this.#behind.refresh(token) }
+  send (data: unknown): void {
+    const connection = this.#connection
+    if (connection.deliver(new Message(data), Date.now())) connection.core.monitor.counts.messagesSent++
+  }
+
+  join (room: Scalar, options?: { policy?: Policy }): Promise<void> {
+    return handled(this.#connection.rooms.join(room, options))
+  }
+
+  leave (room: Scalar): void {
+    this.#connection.rooms.leave(room)
+  }
+
+  close (code?: number, reason?: string): void {
+    this.#connection.close(code, reason)
+  }
+
+  async authorize (policy: Policy, resource?: unknown): Promise<boolean> {
+    const connection = this.#connection
+    const rule = connection.core.gatekeeper.policies.compile(policy, 'given to authorize()')
+    return await isPermitted(connection.request, enforce(connection, { rule, resource }))
+  }
+
+  refresh (token: string): Promise<void> {
+    const { renewal, core, request } = this.#connection
+    return handled(renewal.refresh(() => core.identifier.verify(token, request)))
+  }
 
   /** Logging a connection must not walk into its socket, from where the token can be reached. */
-  toJSON (): ConnectionInfo { return this.#behind.toJSON() }
+  toJSON (): ConnectionInfo {
+    return this.#connection.toJSON()
+  }
+}
+
+/** `request` as it would be under the grant. A policy that asked the real one would pass on the old identity. */
+export function previewRequest (connection: LiveConnection, grant: Grant, request: FastifyRequest): FastifyRequest {
+  const { gatekeeper } = connection.core
+  const overlay = Object.create(request) as FastifyRequest
+  gatekeeper.attach(grant, overlay)
+  // What a policy leaves on the request is for the handler, which has the real one, unless a nearer layer hides it.
+  const ownerOf = (name: PropertyKey): object =>
+    [overlay, request].find((layer) => Object.hasOwn(layer, name)) ?? connection.request
+  const preview = new Proxy(overlay, { set: (_, name, value) => Reflect.set(ownerOf(name), name, value) })
+  const authorize = (policy: Policy, resource?: unknown): Promise<boolean> =>
+    gatekeeper.authorize(preview, policy, resource, connection.limits.handshakeTimeout, () => grant)
+  overlay.wsConnection = withMembers(connection.handle, { identity: grant.identity, authorize })
+  return preview
 }

@@ -1,5 +1,6 @@
 import { setImmediate } from 'node:timers'
 import type { HeartbeatOptions } from '../../../types/options.js'
+import { TimerWheel } from '../../support/timer-wheel.js'
 
 export interface Beating {
   /** The tick of the first ping that is still unanswered, or 0. Any frame from the peer resets it. */
@@ -9,46 +10,33 @@ export interface Beating {
   dropAsSilent (): void
 }
 
-const MAX_SLOTS = 64
 const SHORTEST_TICK = 10
 
-/** Pings every connection once an interval, a slot of them at each tick, with no timer per connection. */
+/** Pings every connection once an interval, with no timer per connection. */
 export class Heartbeat {
   readonly options: Required<HeartbeatOptions>
-  readonly #slots: Array<Set<Beating>>
+  readonly #wheel: TimerWheel<Beating>
   readonly #checks = new Set<NodeJS.Timeout>()
-  #timer: NodeJS.Timeout | undefined
   #size = 0
-  #added = 0
-  #tick = 0
 
   constructor (options: Required<HeartbeatOptions>) {
     this.options = options
-    const length = Math.min(MAX_SLOTS, Math.ceil(options.interval / SHORTEST_TICK))
-    this.#slots = Array.from({ length }, () => new Set())
+    this.#wheel = new TimerWheel(options.interval, SHORTEST_TICK, (slot, tick) => this.#beat(slot, tick))
   }
 
   add (item: Beating): void {
-    // Backwards from the slot whose turn has just been, so that the first few wait longest for their first ping.
-    const { length } = this.#slots
-    if (this.#size++ === 0) {
-      this.#added = this.#tick = 0
-      this.#timer = setInterval(() => this.#beat(), Math.floor(this.options.interval / length)).unref()
-    }
-    item.heartbeatSlot = (length - this.#added++ % length) % length
-    this.#slots[item.heartbeatSlot]!.add(item)
+    if (this.#size++ === 0) this.#wheel.start()
+    item.heartbeatSlot = this.#wheel.add(item)
   }
 
   delete (item: Beating): void {
-    if (!this.#slots[item.heartbeatSlot]!.delete(item) || --this.#size > 0) return
-    clearInterval(this.#timer)
+    if (!this.#wheel.delete(item, item.heartbeatSlot) || --this.#size > 0) return
+    this.#wheel.stop()
     for (const check of this.#checks) clearTimeout(check)
     this.#checks.clear()
   }
 
-  #beat (): void {
-    const tick = ++this.#tick
-    const slot = this.#slots[tick % this.#slots.length]!
+  #beat (slot: Set<Beating>, tick: number): void {
     if (slot.size === 0) return
     for (const item of slot) {
       item.silentSince ||= tick

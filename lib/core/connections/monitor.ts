@@ -1,11 +1,11 @@
-import { channel } from 'node:diagnostics_channel'
+import diagnostics from 'node:diagnostics_channel'
 import type { FastifyRequest } from 'fastify'
 import type { Connection } from '../../../types/connections.js'
 import type { DiagnosticsEvents } from '../../../types/manager.js'
 import type { Failure } from '../../support/failure.js'
 
 function publisher<Name extends keyof DiagnosticsEvents> (name: Name): (event: DiagnosticsEvents[Name]) => void {
-  const target = channel(name)
+  const target = diagnostics.channel(name) // eslint-disable-line layers/names
   return (event) => target.publish(event)
 }
 

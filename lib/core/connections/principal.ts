@@ -1,15 +1,16 @@
 // A connection's principal is its issuer, its user and, under `isolate`, its tenant. Work belongs to the principal that
 // began it. An open connection can change only its tenant, and `LiveConnection.assume` then ends its `Principal`.
-// Channels and hubs start their calls afresh for the next one, and the client drops what it holds when it gets a new mark.
+// Features start their work afresh for the next one, and the client drops what it holds when it gets a new mark.
 import { hash } from 'node:crypto'
 import { inspect } from 'node:util'
 import type { FastifyRequest } from 'fastify'
 import type { Connection } from '../../../types/connections.js'
 import type { Identity } from '../../../types/identity.js'
-import { type Grant, isAnonymous } from '../identity/credential.js'
 import { errors } from '../../support/errors.js'
 import { handled } from '../../support/failure.js'
 import { withMembers } from '../../support/values.js'
+import { isAnonymous } from '../identity/credential.js'
+import type { LiveConnection } from './connection.js'
 
 /** The claims that differ between any two tokens, and say nothing of who has them. */
 export const STAMPS = { iat: 0, nbf: 0, exp: 0, jti: 0 }
@@ -18,14 +19,14 @@ export const STAMPS = { iat: 0, nbf: 0, exp: 0, jti: 0 }
 const IN_FULL = { depth: 8, sorted: true, maxArrayLength: null, maxStringLength: null }
 
 /** What tells a client's principals apart. It is the same on every node, and `null` for an anonymous caller. */
-export function markOf ({ credential, identity: { issuer, user } }: Grant, tenant: string | undefined): string | null {
+export function markOf ({ credential, identity: { issuer, user }, tenant }: LiveConnection): string | null {
   if (isAnonymous(credential)) return null
   // Credentials that name no user may be anybody's, unless they say the same.
   const who = user ?? [inspect({ ...credential.payload, ...STAMPS }, IN_FULL)]
   return hash('sha256', JSON.stringify([issuer, who, tenant]), 'base64url').slice(0, 22)
 }
 
-/** One principal's time on one connection. Work reaches the connection through this, and so cannot reach the next one. */
+/** One principal's time on one connection. Work reaches the connection through this, and never the next principal. */
 export class Principal {
   /** Follows refreshes until the end. */
   identity: Identity
@@ -55,7 +56,14 @@ export class Principal {
     })
     this.request = request
     this.connection = request.wsConnection = withMembers(this.connection, {
-      identity: this.identity, socket, send () {}, close () {}, leave () {}, join: refuse, refresh: refuse, authorize: async () => false
+      identity: this.identity,
+      socket,
+      send () {},
+      close () {},
+      leave () {},
+      join: refuse,
+      refresh: refuse,
+      authorize: async () => false
     })
     return ending
   }

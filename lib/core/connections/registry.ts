@@ -1,12 +1,12 @@
+import type { Revocation } from '../../../types/broker.js'
 import type { HeartbeatOptions } from '../../../types/options.js'
-import { GroupIndex, type GroupKey, type Member } from '../groups/group-index.js'
-import { ReauthorizeLog } from '../groups/reauthorize-log.js'
-import type { Selector } from '../groups/selector.js'
-import type { Grant } from '../identity/credential.js'
-import { listedSubjectOf } from '../identity/revocations.js'
-import { type Expiring, ExpiryQueue } from './expiry-queue.js'
-import { type Beating, Heartbeat } from './heartbeat.js'
-import { Lingerers } from './lingerers.js'
+import { GroupIndex, type GroupKey } from '../groups/group-index.js'
+import { ReauthorizeLog } from '../groups/selector.js'
+import { listedSubjectOf, revocableValue, subjectNamesOf, subjectOf } from '../identity/revocations.js'
+import { SlowClosers } from './closing.js'
+import type { LiveConnection } from './connection.js'
+import { ExpiryQueue } from './expiry-queue.js'
+import { Heartbeat } from './heartbeat.js'
 
 /** The index key for each kind of revocation. Symbols, so that no target can name them. */
 export const REVOCATION_KEYS = { user: 'user', jti: Symbol('jti'), sid: Symbol('sid') } as const
@@ -14,12 +14,12 @@ export const REVOCATION_KEYS = { user: 'user', jti: Symbol('jti'), sid: Symbol('
 const SUBJECT_KEY = Symbol('sub')
 
 /** Files each open connection under its groups, its expiry and its turn to be pinged. */
-export class Registry<T extends Member & Expiring & Beating & Grant> {
-  readonly index = new GroupIndex<T>()
+export class Registry {
+  readonly index = new GroupIndex<LiveConnection>()
+  /** Closed connections that may still be heard or worked for. Revocations and commands have to find them too. */
+  readonly finishing = new Set<LiveConnection>()
+  readonly slowClosers = new SlowClosers()
   readonly heartbeat: Heartbeat | undefined
-  readonly lingerers = new Lingerers()
-  /** Counts calls of `reauthorize`, so that a handshake can tell that it may have read stale roles. */
-  reauthorizations = 0
   reauthorizeLog = new ReauthorizeLog()
   readonly #expiry = new ExpiryQueue()
   readonly #identityKeys: readonly GroupKey[]
@@ -34,54 +34,64 @@ export class Registry<T extends Member & Expiring & Beating & Grant> {
     return this.index.groupCount('connection')
   }
 
-  add (connection: T): void {
+  all (): LiveConnection[] {
+    return this.index.everyMember('connection')
+  }
+
+  add (connection: LiveConnection): void {
     this.#file('add', connection, ['connection', 'route'])
     this.#fileIdentity('add', connection)
-    this.#expiry.add(connection)
     this.heartbeat?.add(connection)
   }
 
-  delete (connection: T): void {
+  delete (connection: LiveConnection): void {
     this.#file('delete', connection, ['connection', 'route', 'room'])
     this.#fileIdentity('delete', connection)
-    this.#expiry.delete(connection)
     this.heartbeat?.delete(connection)
   }
 
   /** Moves a connection between groups, around the `change` of its identity. */
-  regroup (connection: T, change: () => void): void {
+  regroup (connection: LiveConnection, change: () => void): void {
     this.#fileIdentity('delete', connection)
-    this.#expiry.delete(connection)
     change()
     this.#fileIdentity('add', connection)
-    this.#expiry.add(connection)
   }
 
-  /** The connections whose tokens have this `sub`. The first call starts that index, so only an app with logouts pays for it. */
-  withSubject (sub: string): T[] {
-    if (!this.#filesSubjects) {
-      this.#filesSubjects = true
-      for (const connection of this.index.everyMember('connection')) this.#fileSubject('add', connection)
+  keepUntil (finished: Promise<void>, connection: LiveConnection): void {
+    this.finishing.add(connection)
+    finished.then(() => this.finishing.delete(connection))
+  }
+
+  /** The connections, open or finishing, that have the revocation's name. It may still not cover their tokens. */
+  namedBy (revocation: Revocation): LiveConnection[] {
+    const { kind, value } = revocation
+    const sub = subjectOf(revocation)
+    if (sub !== undefined) {
+      return [...this.#withSubject(sub), ...this.finishing].filter((named) => subjectNamesOf(named).includes(value))
     }
+    const finishing = [...this.finishing].filter((connection) => revocableValue(kind, connection) === value)
+    return [...this.index.find([[REVOCATION_KEYS[kind], [value]]]), ...finishing]
+  }
+
+  /** The first call starts the index by `sub`, so only an app whose provider revokes by it pays for that. */
+  #withSubject (sub: string): LiveConnection[] {
+    if (!this.#filesSubjects) for (const connection of this.all()) this.#fileSubject('add', connection)
+    this.#filesSubjects = true
     return this.index.find([[SUBJECT_KEY, [sub]]])
   }
 
-  noteReauthorize (selector: Selector, found: readonly T[]): void {
-    this.reauthorizations++
-    this.reauthorizeLog = this.reauthorizeLog.append(selector, found)
-  }
-
-  #fileIdentity (action: 'add' | 'delete', connection: T): void {
+  #fileIdentity (action: 'add' | 'delete', connection: LiveConnection): void {
     this.#file(action, connection, this.#identityKeys)
     if (this.#filesSubjects) this.#fileSubject(action, connection)
+    this.#expiry[action](connection)
   }
 
-  #fileSubject (action: 'add' | 'delete', connection: T): void {
+  #fileSubject (action: 'add' | 'delete', connection: LiveConnection): void {
     const sub = listedSubjectOf(connection)
     if (sub !== undefined) this.index[action](SUBJECT_KEY, sub, connection)
   }
 
-  #file (action: 'add' | 'delete', connection: T, keys: readonly GroupKey[]): void {
+  #file (action: 'add' | 'delete', connection: LiveConnection, keys: readonly GroupKey[]): void {
     for (const key of keys) for (const value of connection.valuesOf(key)) this.index[action](key, value, connection)
   }
 }

@@ -1,14 +1,10 @@
 import type { Policy } from '../../../types/policy.js'
-import type { GroupIndex, Member } from '../groups/group-index.js'
-import type { ReauthorizeLog } from '../groups/reauthorize-log.js'
-import type { Gatekeeper } from '../policy/gatekeeper.js'
 import { errors } from '../../support/errors.js'
 import { expectArgument, isRecord, unknownKey } from '../../support/expect.js'
 import { type Failure, logFailure, logThrown, statusOf, toFailure } from '../../support/failure.js'
 import { toText } from '../../support/values.js'
-import { enforceEntry } from './enforce.js'
-import type { Guard } from './memberships.js'
-import type { Subject } from './subject.js'
+import type { LiveConnection } from './connection.js'
+import { enforce, type Guard } from './judge.js'
 
 /** Room names often come from clients, and `maxRooms` bounds only their number. */
 const MAX_NAME_LENGTH = 1024
@@ -20,27 +16,21 @@ interface RoomGuard extends Guard {
 
 export function toRoomName (room: unknown): string {
   const name = toText(room)
-  expectArgument(name !== undefined && name.length <= MAX_NAME_LENGTH, `a room must be a number or a string of 1 to ${MAX_NAME_LENGTH} characters`)
+  expectArgument(name !== undefined && name.length <= MAX_NAME_LENGTH,
+    `a room must be a number or a string of 1 to ${MAX_NAME_LENGTH} characters`)
   // A string that was cut from a message keeps all of that message alive.
   return JSON.parse(JSON.stringify(name)) as string
 }
 
-interface RoomServices {
-  readonly gatekeeper: Gatekeeper
-  readonly registry: { readonly index: Pick<GroupIndex<Member>, 'add' | 'delete'>, readonly reauthorizeLog: ReauthorizeLog }
-}
-
 /** The rooms of one connection. */
 export class Rooms {
-  readonly #connection: Subject
-  readonly #services: RoomServices
+  readonly #connection: LiveConnection
   readonly #joined = new Map<string, RoomGuard | undefined>()
   /** Joins whose policy is being judged. A `leave` meanwhile calls them off. */
   #judging: Set<RoomGuard> | undefined
 
-  constructor (connection: Subject, services: RoomServices) {
+  constructor (connection: LiveConnection) {
     this.#connection = connection
-    this.#services = services
   }
 
   names (): Iterable<string> {
@@ -52,15 +42,17 @@ export class Rooms {
   }
 
   async join (room: unknown, options: { policy?: Policy } = {}): Promise<void> {
-    const connection = this.#connection
+    const { open, log, core: { gatekeeper: { policies } } } = this.#connection
     try {
       const name = toRoomName(room)
-      expectArgument(isRecord(options) && unknownKey(options, ['policy']) === undefined, 'join() takes { policy } as its options')
+      expectArgument(isRecord(options) && unknownKey(options, ['policy']) === undefined,
+        'join() takes { policy } as its options')
       // `{ policy: undefined }` is a mistake, not an open room.
-      if ('policy' in options) await this.#joinGuarded({ resource: name, rule: this.#services.gatekeeper.compile(options.policy, 'given to join()') })
-      else if (connection.open && !this.add(name)) throw new errors.FST_WS_AUTH_LIMIT_EXCEEDED('maxRooms')
+      const rule = 'policy' in options ? policies.compile(options.policy, 'given to join()') : undefined
+      if (rule !== undefined) await this.#joinGuarded({ resource: name, rule })
+      else if (open && !this.add(name)) throw new errors.FST_WS_AUTH_LIMIT_EXCEEDED('maxRooms')
     } catch (error) {
-      if (statusOf(error) === 500) logThrown(connection.request.log, error, 'join failed')
+      if (statusOf(error) === 500) logThrown(log, error, 'join failed')
       else this.log(toFailure(error, 'join'), 'join refused', toText(room)?.slice(0, MAX_NAME_LENGTH))
       throw error
     }
@@ -72,17 +64,16 @@ export class Rooms {
   }
 
   log (failure: Failure, what: string, room: string | undefined): void {
-    const { request, identity: { user } } = this.#connection
-    logFailure(request.log.child({ room, user }), failure, what)
+    const { log, identity: { user } } = this.#connection
+    logFailure(log.child({ room, user }), failure, what)
   }
 
   /** Gives `false` at `maxRooms`. Joining again without a guard does not lift the one that is there. */
   add (room: string, guard?: RoomGuard): boolean {
-    const { route } = this.#connection
-    if (!this.#joined.has(room) && this.#joined.size >= route.limits.maxRooms) return false
-    if (!this.#joined.has(room)) this.#connection.trail?.roomsChanged()
+    const isNew = !this.#joined.has(room)
+    if (isNew && this.#joined.size >= this.#connection.limits.maxRooms) return false
     this.#joined.set(room, guard ?? this.#joined.get(room))
-    this.#services.registry.index.add('room', room, this.#connection)
+    if (isNew) this.#file('add', room)
     return true
   }
 
@@ -93,21 +84,25 @@ export class Rooms {
   }
 
   remove (room: string): void {
-    if (!this.#joined.delete(room)) return
-    this.#services.registry.index.delete('room', room, this.#connection)
-    this.#connection.trail?.roomsChanged()
+    if (this.#joined.delete(room)) this.#file('delete', room)
+  }
+
+  #file (action: 'add' | 'delete', room: string): void {
+    const { registry, features } = this.#connection.core
+    registry.index[action]('room', room, this.#connection)
+    for (const feature of features) feature.onRoomsChange?.(this.#connection)
   }
 
   async #joinGuarded (guard: RoomGuard): Promise<void> {
-    const { limits } = this.#connection.route
     const judging = this.#judging ??= new Set()
-    if (judging.size >= limits.maxRooms) throw new errors.FST_WS_AUTH_LIMIT_EXCEEDED('maxRooms')
+    if (judging.size >= this.#connection.limits.maxRooms) throw new errors.FST_WS_AUTH_LIMIT_EXCEEDED('maxRooms')
     judging.add(guard)
+    const enter = (): void => {
+      if (!judging.delete(guard)) return
+      if (!this.add(guard.resource, guard)) throw new errors.FST_WS_AUTH_LIMIT_EXCEEDED('maxRooms')
+    }
     try {
-      await enforceEntry(this.#services, this.#connection, guard, ['room', guard.resource], () => judging.has(guard), () => {
-        judging.delete(guard)
-        if (!this.add(guard.resource, guard)) throw new errors.FST_WS_AUTH_LIMIT_EXCEEDED('maxRooms')
-      })
+      await enforce(this.#connection, guard, { key: 'room', value: guard.resource, enter })
     } finally {
       judging.delete(guard)
     }

@@ -7,6 +7,11 @@ export interface Member {
   valuesOf (key: GroupKey): Iterable<string>
 }
 
+export function hasAnyValue (member: Member, key: GroupKey, wanted: ReadonlySet<string>): boolean {
+  for (const value of member.valuesOf(key)) if (wanted.has(value)) return true
+  return false
+}
+
 /** Most groups (a user, a token id) have one member, and a Set for each would double the index. */
 type Group<T> = T | Set<T>
 
@@ -49,7 +54,7 @@ export class GroupIndex<T extends Member> {
     return [...this.#byKey.get(uniqueKey)?.values() ?? []] as T[]
   }
 
-  /** The members that meet every clause, each once. The cost follows the smallest clause. No clause matches nobody. */
+  /** The members that meet every clause, each once. No clause matches nobody. The cost follows the smallest. */
   find (clauses: readonly Clause[]): T[] {
     let smallest: Clause | undefined
     let start: Array<Group<T>> = []
@@ -90,10 +95,7 @@ export class GroupIndex<T extends Member> {
       }
     }
     const wanted = new Set(clause[1])
-    return (member) => {
-      for (const value of member.valuesOf(clause[0])) if (wanted.has(value)) return true
-      return false
-    }
+    return (member) => hasAnyValue(member, clause[0], wanted)
   }
 }
 

@@ -20,7 +20,8 @@ export class Targeting {
   static of (groupKeys: readonly string[], options: { readonly isolate?: string }, example: string): Targeting {
     const { isolate } = options
     // An unset environment variable must not turn isolation off.
-    expectOption(!('isolate' in options) || groupKeys.includes(isolate!), 'isolate', `name one of the group keys (${groupKeys.join(', ')}); declare it first, as in ${example}`)
+    expectOption(!('isolate' in options) || groupKeys.includes(isolate!), 'isolate',
+      `name one of the group keys (${groupKeys.join(', ')}); declare it first, as in ${example}`)
     return new Targeting(new Set([...groupKeys, ...BUILT_IN_KEYS]), isolate, undefined)
   }
 
@@ -33,9 +34,10 @@ export class Targeting {
   within (source: unknown): Targeting {
     const { isolate } = this
     expectArgument(isolate !== undefined, 'within() needs the option "isolate", as in isolate: \'tenant\'')
-    const values = isRecord(source) ? (source.identity as Partial<Identity> | null | undefined)?.groups?.[isolate] : source
+    const values = isRecord(source) ? (source.identity as Partial<Identity> | null)?.groups?.[isolate] : source
     const tenant = toText(Array.isArray(values) && values.length === 1 ? values[0] : values)
-    expectArgument(tenant !== undefined, `within() found no single value for "${isolate}"; give it one, or a request or a connection that a policy has authenticated`)
+    expectArgument(tenant !== undefined, `within() found no single value for "${isolate}"; ` +
+      'give it one, or a request or a connection that a policy has authenticated')
     return new Targeting(this.#keys, isolate, tenant)
   }
 
@@ -43,7 +45,8 @@ export class Targeting {
     const clauses = this.#read(target)
     if (this.tenant !== undefined) return this.#confine(clauses)
     if (this.isolate !== undefined && !(this.isolate in Object(target))) {
-      expectArgument(false, `which tenant? With "isolate", use within(request), or give the target "${this.isolate}": a value, or ANY for every tenant`)
+      expectArgument(false, 'which tenant? With "isolate", use within(request), ' +
+        `or give the target "${this.isolate}": a value, or ANY for every tenant`)
     }
     return clauses
   }
@@ -57,9 +60,10 @@ export class Targeting {
     return this.#read(target)
   }
 
-  /** For what addresses connections with no target, such as a channel. */
+  /** For what addresses connections by a name, with no target. */
   expectTenant (what: string): void {
-    if (this.isolate !== undefined && this.tenant === undefined) expectArgument(false, `which tenant? With "isolate", write within(request).${what}`)
+    if (this.isolate === undefined || this.tenant !== undefined) return
+    expectArgument(false, `which tenant? With "isolate", write within(request).${what}`)
   }
 
   #confine (clauses: Selector['to']): Clauses {
@@ -74,11 +78,15 @@ export class Targeting {
     const clauses: Array<Clauses[number]> = []
     let isAnyTenant = false
     for (const key of this.#keysOf(target)) {
-      if (!this.#keys.has(key)) expectArgument(false, `unknown target key ${JSON.stringify(key)}; declare it in "claims" (in "keys" for an emitter) or use one of: ${[...this.#keys].join(', ')}`)
+      if (!this.#keys.has(key)) {
+        expectArgument(false, `unknown target key ${JSON.stringify(key)}; ` +
+          `declare it in "claims" (in "keys" for an emitter) or use one of: ${[...this.#keys].join(', ')}`)
+      }
       const value = target[key]
-      if (value === ANY && key === this.isolate) isAnyTenant = true
-      else if (value === ANY || (Array.isArray(value) && value.includes(ANY))) expectArgument(false, 'ANY must stand alone, as the value of the key that "isolate" names')
-      else clauses.push([key, toTexts(value)])
+      const hasAny = value === ANY || (Array.isArray(value) && value.includes(ANY))
+      if (!hasAny) clauses.push([key, toTexts(value)])
+      else if (value === ANY && key === this.isolate) isAnyTenant = true
+      else expectArgument(false, 'ANY must stand alone, as the value of the key that "isolate" names')
     }
     return isAnyTenant && clauses.length === 0 ? 'all' : clauses
   }

@@ -1,41 +1,60 @@
+import type { IncomingMessage } from 'node:http'
 import { unescape } from 'node:querystring'
 import type { FastifyInstance, FastifyRequest } from 'fastify'
 import type { TokenFrom } from '../../../types/options.js'
-import { cleanToken, type LocalJwt } from '../identity/credential.js'
+import { BEARER_PREFIX } from '../../protocol/messages.js'
 import { errors } from '../../support/errors.js'
 import { expectKeys, expectOption, isName } from '../../support/expect.js'
-import { noteHint } from './hints.js'
+import { cleanToken, type LocalJwt } from '../identity/credential.js'
 import { querySecret, REDACTED } from './query-secrets.js'
-import { JWT_SHAPE, offeredProtocols, tokenIn } from './subprotocols.js'
+import { noteHint } from './refusal.js'
 
 const DEFAULT_QUERY = 'access_token'
 const DEFAULT_TICKET = 'ws_ticket'
 
 const BEARER = /^bearer(?:[ \t]+|$)/i
 
+/** Three parts, of which the first starts as JSON does in base64url. A name such as `v1.chat.app` is no token. */
+const JWT_SHAPE = /^(?:eyJ|eyI|eyA|ewo|ew0|ewk)[\w-]*={0,2}\.[\w-]*={0,2}\.[\w-]*={0,2}$/
+
+const PREFIXES = /^(?:bearer\.)+/i
+
+export function offeredProtocols (request: IncomingMessage): string[] {
+  return request.headers['sec-websocket-protocol']?.split(',').map((entry) => entry.trim()) ?? []
+}
+
+/** The token in a subprotocol entry, if it has one. */
+export function tokenIn (entry: string): string | undefined {
+  const token = cleanToken(entry.replace(PREFIXES, ''))
+  if (JWT_SHAPE.test(token)) return token
+  return entry.startsWith(BEARER_PREFIX) ? entry.slice(BEARER_PREFIX.length) : undefined
+}
+
 function bearerToken (authorization: string | undefined): string | undefined {
   const scheme = authorization === undefined ? null : BEARER.exec(authorization)
   return scheme === null ? undefined : authorization!.slice(scheme[0].length)
 }
 
-/** The first value. Trying the others would let a cookie that a sibling domain has set take over when the user's own expires. */
+/** The first value. Trying the others would let a sibling domain's cookie take over when the user's own expires. */
 function cookieValue (request: FastifyRequest, name: string): string | undefined {
-  const pairs = request.headers.cookie?.split(';').map((text) => text.trim()).filter((text) => text.startsWith(`${name}=`)) ?? []
+  const cookies = request.headers.cookie?.split(';') ?? []
+  const pairs = cookies.map((text) => text.trim()).filter((text) => text.startsWith(`${name}=`))
   if (pairs.some((pair) => pair !== pairs[0])) {
-    noteHint(request, `the cookie "${name}" came ${pairs.length} times and only the first counts; clear those that have another Path or Domain`)
+    noteHint(request, `the cookie "${name}" came ${pairs.length} times and only the first counts; ` +
+      'clear those that have another Path or Domain')
   }
   // An empty cookie is how a sign-out clears one.
   return unescape(pairs[0]?.slice(name.length + 1).replace(/^"(.*)"$/, '$1') ?? '') || undefined
 }
 
 /** A form encodes the space after `Bearer` as `+`. Any other `+` is part of the token. */
-const withFormSpaces = (value: string | undefined): string | undefined => value?.replace(/^["'+]*(?:bearer:?\++)+/i, '')
+const withFormSpaces = (value?: string): string | undefined => value?.replace(/^["'+]*(?:bearer:?\++)+/i, '')
 
 type Unsigning = FastifyRequest & { unsignCookie (value: string): { valid: boolean, value: string | null } }
 
 /** Finds the token in a request. */
 export class Carriers {
-  /** The query parameters to keep out of logs. Clients that use the default names are covered whatever the settings. */
+  /** The query parameters to keep out of logs. The default names are among them whatever the settings. */
   readonly secretParameters: readonly string[]
   readonly #from: Required<TokenFrom>
   readonly #signedCookie: boolean
@@ -45,7 +64,11 @@ export class Carriers {
     expectKeys(tokenFrom, 'tokenFrom', ['header', 'subprotocol', 'query', 'ticket', 'cookie'])
     const anywhere = jwt?.verifyOptions.onlyCookie !== true
     const {
-      header = anywhere, subprotocol = anywhere, query = anywhere && DEFAULT_QUERY, ticket = DEFAULT_TICKET, cookie = jwt?.cookie?.cookieName ?? false
+      header = anywhere,
+      subprotocol = anywhere,
+      query = anywhere && DEFAULT_QUERY,
+      ticket = DEFAULT_TICKET,
+      cookie = jwt?.cookie?.cookieName ?? false
     } = tokenFrom
     for (const [name, value] of Object.entries({ header, subprotocol })) {
       expectOption(typeof value === 'boolean', `tokenFrom.${name}`, 'be true or false')
@@ -63,7 +86,8 @@ export class Carriers {
 
   /** @fastify/cookie may load after the plugin, so this waits for the end of the boot. */
   checkAtReady (app: FastifyInstance): void {
-    expectOption(!this.#signedCookie || app.hasRequestDecorator('unsignCookie'), 'jwt.cookie.signed', 'come with @fastify/cookie, registered with a secret')
+    expectOption(!this.#signedCookie || app.hasRequestDecorator('unsignCookie'), 'jwt.cookie.signed',
+      'come with @fastify/cookie, registered with a secret')
   }
 
   /** A token that the caller put there itself. HTTP requests have the header alone. */
@@ -87,11 +111,14 @@ export class Carriers {
     const { header, subprotocol, query } = this.#from
     const offered = request.headers['sec-websocket-protocol']
     if (request.headers.authorization !== undefined) {
-      noteHint(request, header ? 'the Authorization header does not have the form "Bearer <token>"' : 'tokenFrom.header is off')
+      const hint = 'the Authorization header does not have the form "Bearer <token>"'
+      noteHint(request, header ? hint : 'tokenFrom.header is off')
     } else if (offered !== undefined && /bearer|eyJ/i.test(offered)) {
-      noteHint(request, subprotocol ? 'a subprotocol carries a token as "bearer.<token>"' : 'tokenFrom.subprotocol is off')
+      const hint = 'a subprotocol carries a token as "bearer.<token>"'
+      noteHint(request, subprotocol ? hint : 'tokenFrom.subprotocol is off')
     } else if (querySecret(request, query || DEFAULT_QUERY) !== undefined) {
-      noteHint(request, isUpgrade ? 'tokenFrom.query is off' : 'only a WebSocket upgrade may carry its token in the query')
+      const hint = 'only a WebSocket upgrade may carry its token in the query'
+      noteHint(request, isUpgrade ? 'tokenFrom.query is off' : hint)
     } else if (query !== false && isUpgrade && request.url.includes(REDACTED)) {
       noteHint(request, `the query parameter for a token is "${query}"`)
     }

@@ -1,24 +1,21 @@
 import type { IncomingMessage } from 'node:http'
 import type { FastifyReply, FastifyRequest, HookHandlerDoneFunction } from 'fastify'
-import { closeCodeFor } from '../connections/close-code.js'
-import { LiveConnection } from '../connections/connection.js'
-import { ControlChannel } from '../connections/control-channel.js'
-import { type Credential, type Grant, grantOf, isAnonymous } from '../identity/credential.js'
+import type { Identity } from '../../../types/identity.js'
 import { SUBPROTOCOL } from '../../protocol/messages.js'
+import { andThen, type Eventually, isPending, withDeadline } from '../../support/async.js'
 import { errors } from '../../support/errors.js'
-import { andThen, type Eventually } from '../../support/async.js'
 import { type Failure, logFailure, logThrown, toFailure } from '../../support/failure.js'
+import { closeCodeFor } from '../connections/closing.js'
+import { isRawRoute, LiveConnection } from '../connections/connection.js'
+import { ControlSession } from '../connections/control-session.js'
+import type { ReauthorizeLog } from '../groups/selector.js'
+import { type Credential, type Grant, grantOf, isAnonymous } from '../identity/credential.js'
+import type { EarlyUpgrade } from '../plug-points.js'
 import { type GuardedSocket, setProtocol } from '../wire/guarded-socket.js'
-import { Admission } from './admission.js'
-import { EarlyUpgrade } from '../../first-message/early-upgrade.js'
-import type { GuardedRoute } from './routes/guarded-route.js'
-import { hangUp } from './routes/handler-gate.js'
-import { explain } from './hints.js'
+import { offeredProtocols } from './carriers.js'
 import { forgetQuerySecrets } from './query-secrets.js'
-import { refuseByClose, refuseByReply } from './refusal.js'
-import { asBeforeValidation } from './request-view.js'
-import type { HandshakeServices } from './services.js'
-import { offeredProtocols } from './subprotocols.js'
+import { explain, hangUp, refuseByClose, refuseByReply } from './refusal.js'
+import type { GuardedRoute } from './route-options.js'
 
 const kHandshake = Symbol('fastify-ws-auth.handshake')
 
@@ -34,7 +31,7 @@ export function handshakeOf (raw: RawRequest): Handshake | undefined {
 }
 
 /** The connection that took over. */
-export function adoptedBy (raw: RawRequest): LiveConnection | undefined {
+export function connectionOf (raw: RawRequest): LiveConnection | undefined {
   const stage = raw[kHandshake]
   return stage instanceof Handshake ? undefined : stage
 }
@@ -45,31 +42,34 @@ export class Handshake {
   readonly speaksV1: boolean
   /** The application's subprotocol, under ws-auth.v1. */
   protocol = ''
-  /** The id that a hub's negotiate has promised the client. */
+  /** The id that a feature has promised the client. */
   connectionId: string | undefined
   /** The largest message that ws is to take from the socket. */
   maxPayload: number
-  /** Set if the token is to come in the first message. */
   early: EarlyUpgrade | undefined
   readonly #request: FastifyRequest
   readonly #reply: FastifyReply
   readonly #route: GuardedRoute
-  readonly #services: HandshakeServices
-  readonly #admission: Admission
+  /** What the policy sees. */
+  #judgedRequest: FastifyRequest
+  /** For an upgrade: where the calls of `reauthorize` stood when the last decision began. */
+  #since: ReauthorizeLog | undefined
   #repeats = 0
-  #isAdmitted = false
-  #isRefused = false
+  #stage: 'judging' | 'admitted' | 'refused' = 'judging'
+  /**
+   * Plain HTTP on a route that takes only sockets. The app's later hooks may answer it, but they count on an identity,
+   * so they run only for a caller whom the policy admits. Every other way ends in 426, and none reaches the handler.
+   */
+  #lacksUpgrade = false
 
-  constructor (reply: FastifyReply, route: GuardedRoute, services: HandshakeServices) {
+  constructor (reply: FastifyReply, route: GuardedRoute) {
     const { request } = reply
-    this.#request = request
+    this.#request = this.#judgedRequest = request
     this.#reply = reply
     this.#route = route
-    this.#services = services
     this.maxPayload = route.limits.maxPayload
     this.isUpgrade = request.ws && route.takesSockets
-    this.#admission = new Admission(request, route, services, this.isUpgrade)
-    this.speaksV1 = this.isUpgrade && route.hub === undefined && route.protocol === undefined && offeredProtocols(request.raw).includes(SUBPROTOCOL)
+    this.speaksV1 = this.isUpgrade && isRawRoute(route) && offeredProtocols(request.raw).includes(SUBPROTOCOL)
     ;(request.raw as RawRequest)[kHandshake] = this
   }
 
@@ -77,19 +77,33 @@ export class Handshake {
     return grantOf(this.#request)
   }
 
+  /** Calls `done` with no error only for a caller whom the route's policy admits. */
   begin (done: HookHandlerDoneFunction): void {
-    this.#decide(() => this.#findCredential(), done, () => {
-      if (this.isUpgrade) this.#admission.request = asBeforeValidation(this.#request)
+    const { http, namespace, core: { shutdown, features } } = this.#route
+    const lacksUpgrade = !this.#request.ws && http === 'upgrade-required'
+    if ((lacksUpgrade || this.isUpgrade) && shutdown.refusesUpgrades) {
+      return this.refuse(new errors.FST_WS_AUTH_SHUTTING_DOWN(), done)
+    }
+    this.#lacksUpgrade = lacksUpgrade
+    // A feature's own hook may use up something that the upgrade needs.
+    if (lacksUpgrade && namespace !== undefined) return this.refuse(undefined, done)
+
+    const decide = (): void => this.#decide(undefined, done, () => {
+      if (this.isUpgrade) this.#judgedRequest = asBeforeValidation(this.#request)
       forgetQuerySecrets(this.#request)
       this.early?.admitted()
-      this.#isAdmitted = true
+      this.#stage = 'admitted'
       done()
     })
+    const waits = []
+    if (this.isUpgrade) for (const feature of features) if (feature.beforeHandshake) waits.push(feature.beforeHandshake())
+    if (waits.length === 0) decide()
+    else Promise.all(waits).then(decide)
   }
 
   /** A grant alone proves less: `authorize` leaves one on a request that no route's policy has judged. */
   hasAdmittedTo (route: GuardedRoute): boolean {
-    return this.#isAdmitted && this.#route === route
+    return this.#stage === 'admitted' && this.#route === route
   }
 
   /** The last check, in the same step as `run`: the hooks and wrappers since `begin` may have taken any time. */
@@ -97,67 +111,61 @@ export class Handshake {
     const reply = this.#reply
     const grant = grantOf(this.#request)!
     const answer = (failure?: Error): void => { reply.send(failure) }
-    if (this.isUpgrade && this.#admission.mayBeStale && this.#repeats++ < MAX_REPEATS) {
-      const entered = new Promise((resolve) => this.#decide(() => grant.credential, answer, () => resolve(this.enter(run) ?? reply)))
+    if (this.#since?.hasGrown && this.#repeats++ < MAX_REPEATS) {
+      const entered = new Promise((resolve) => {
+        this.#decide(grant.credential, answer, () => resolve(this.enter(run) ?? reply))
+      })
       return Promise.race([entered, reply])
     }
-    try {
-      this.#admission.assertHolds(grant)
-    } catch (error) {
-      this.refuse(error, answer)
-      return Promise.resolve(reply)
-    }
-    return run()
+    const failure = this.#lacksUpgrade ? new errors.FST_WS_AUTH_UPGRADE_REQUIRED() : this.#lapseOf(grant)
+    if (failure === undefined) return run()
+    this.refuse(failure, answer)
+    return Promise.resolve(reply)
   }
 
   /** Takes over the socket, just before the route's handler gets it. Gives whether the app may see it. */
   adopt (socket: GuardedSocket): boolean {
     const request = this.#request
+    const { core } = this.#route
     const grant = grantOf(request)!
-    if (!this.#isAdmitted) {
+    if (this.#stage !== 'admitted') {
       socket.terminate()
       return false
     }
 
     // Nothing can have changed since `enter`, unless the app gave ws a verifyClient that waits.
-    let late: Failure | undefined
-    try {
-      this.#admission.assertHolds(grant)
-    } catch (error) {
-      late = error as Failure
-    }
-    const { registry, monitor } = this.#services
-    const connection = new LiveConnection(this.#services, socket, request, this.#route, grant, this.connectionId)
+    const late = this.#lapseOf(grant)
+    const connection = new LiveConnection(core, socket, request, this.#route, grant, this.connectionId)
     ;(request.raw as RawRequest)[kHandshake] = connection
     // The response never finishes now, and a list of listeners costs each connection memory.
     this.#reply.raw.off('finish', hangUp)
     request.wsConnection = connection.handle
-    connection.judgedRequest = this.#admission.request
+    connection.judgedRequest = this.#judgedRequest
     if (late === undefined && this.speaksV1) {
       if (this.protocol !== '') setProtocol(socket, this.protocol)
-      connection.dialect = new ControlChannel(connection, this.protocol, registry.heartbeat?.options ?? null, this.#services.features)
+      connection.session = new ControlSession(connection, this.protocol)
     }
-    monitor.connected(connection.handle, request)
+    core.monitor.connected(connection.handle, request)
     if (late !== undefined) connection.close(closeCodeFor(late), late.code)
-    else if (this.#admission.mayBeStale) connection.renewal.reauthorize()
+    else if (this.#since!.hasGrown) connection.renewal.reauthorize()
     return late === undefined
   }
 
   refuse (error: unknown, done: HookHandlerDoneFunction): void {
     const request = this.#request
     const reply = this.#reply
-    const failure = this.early?.blame(error) ?? toFailure(error, 'the handshake')
-    this.#isAdmitted = false
-    this.#isRefused = true
+    const cause = this.#lacksUpgrade ? new errors.FST_WS_AUTH_UPGRADE_REQUIRED() : error
+    const failure = this.early?.blame(cause) ?? toFailure(cause, 'the handshake')
+    this.#stage = 'refused'
     explain(failure, request)
     logFailure(request.log, failure, 'refused')
-    this.#services.monitor.refused(request, failure)
+    this.#route.core.monitor.refused(request, failure)
     this.early?.refuse(failure)
     if (reply.sent) return
     this.maxPayload = 1
     // A proxy takes a 101 for success. Only a status makes it try another node.
-    if (this.speaksV1 && failure.code !== 'FST_WS_AUTH_SHUTTING_DOWN') refuseByClose(request, reply, failure)
-    else refuseByReply(reply, failure, done, this.#route.limits.handshakeTimeout, this.#services.pending)
+    if (this.speaksV1 && failure.code !== 'FST_WS_AUTH_SHUTTING_DOWN') refuseByClose(reply, failure)
+    else refuseByReply(reply, failure, done, this.#route)
   }
 
   /** The app's handleProtocols or verifyClient threw while ws had the socket, so no reply can be sent. */
@@ -168,32 +176,98 @@ export class Handshake {
     socket?.destroy()
   }
 
+  /** Most decisions wait for nothing, and take no promise and no timer. */
+  #decide (known: Credential | undefined, done: HookHandlerDoneFunction, admitted: () => void): void {
+    const { limits, core: { gatekeeper, shutdown } } = this.#route
+    const conclude = (grant: Grant | undefined, error?: unknown): void => {
+      try {
+        if (grant === undefined) return this.refuse(error, done)
+        gatekeeper.attach(grant, this.#request)
+        admitted()
+      } catch (thrown) {
+        this.abandon(thrown)
+      }
+    }
+    let decision: Eventually<Grant>
+    try {
+      decision = andThen(known ?? this.#findCredential(), (credential) => this.#judge(credential))
+    } catch (error) {
+      return conclude(undefined, error)
+    }
+    if (!isPending(decision)) return conclude(decision)
+    withDeadline(limits.handshakeTimeout, () => decision, this.isUpgrade ? shutdown.pending : undefined)
+      .then(conclude, (error) => conclude(undefined, error))
+  }
+
   #findCredential (): Eventually<Credential> {
-    const { authenticate, gatekeeper } = this.#services
-    const brought = authenticate(this.#request, this.isUpgrade ? this.#route.url : undefined)
-    if (!this.isUpgrade || this.#route.protocol?.tokenFrom === undefined) return brought
+    const { url, upgradeEarly, core: { authenticator, identifier } } = this.#route
+    const brought = authenticator.authenticate(this.#request, this.isUpgrade ? url : undefined)
+    if (!this.isUpgrade || upgradeEarly === undefined) return brought
     return andThen(brought, (credential) => {
       // A scheme or a check of the origin may have outlasted the deadline.
-      if (this.#isRefused) throw new errors.FST_WS_AUTH_TOKEN_MISSING()
+      if (this.#stage === 'refused') throw new errors.FST_WS_AUTH_TOKEN_MISSING()
       if (!isAnonymous(credential)) return credential
-      this.early = new EarlyUpgrade(this.#reply, this.#route)
-      return this.early.openForToken().then((token) => token === undefined ? credential : gatekeeper.verify(token, this.#request))
+      this.early = upgradeEarly(this.#reply)
+      return this.early.openForToken()
+        .then((token) => token === undefined ? credential : identifier.verify(token, this.#request))
     })
   }
 
-  #decide (findCredential: () => Eventually<Credential>, done: HookHandlerDoneFunction, admitted: () => void): void {
-    const admit = (grant: Grant): void => this.#orAbandon(() => {
-      this.#services.gatekeeper.bestow(grant, this.#request)
-      admitted()
+  #judge (credential: Credential): Eventually<Grant> {
+    const { rule, core: { registry, gatekeeper } } = this.#route
+    if (this.isUpgrade) this.#since = registry.reauthorizeLog
+    return andThen(gatekeeper.admit(credential, this.#judgedRequest, rule), (grant) => {
+      const failure = this.#lapseOf(grant)
+      if (failure !== undefined) throw failure
+      return grant
     })
-    this.#admission.decide(findCredential, admit, (error) => this.#orAbandon(() => this.refuse(error, done)))
   }
 
-  #orAbandon (step: () => void): void {
+  /** Gives a failure if the grant has lapsed, or if the node can take no such connection now. */
+  #lapseOf (grant: Grant): Failure | undefined {
+    const { gatekeeper, shutdown } = this.#route.core
     try {
-      step()
+      gatekeeper.assertCurrent(grant)
+      if (!this.isUpgrade) return undefined
+      if (shutdown.refusesUpgrades) throw new errors.FST_WS_AUTH_SHUTTING_DOWN()
+      assertCapacity(this.#route, grant.identity)
+      return undefined
     } catch (error) {
-      this.abandon(error)
+      return error as Failure
     }
   }
+}
+
+/** Throws unless the node has room for one more connection of this user on this route. */
+function assertCapacity ({ url, limits, ownLimits, core: { registry } }: GuardedRoute, { user, issuer }: Identity): void {
+  const { index } = registry
+  const open = ownLimits.maxConnections === undefined ? registry.size : index.memberCount('route', url)
+  if (open >= limits.maxConnections) throw new errors.FST_WS_AUTH_SERVER_FULL('maxConnections')
+
+  if (user === undefined || index.memberCount('user', user) < limits.maxConnectionsPerUser) return
+  // The same id at another issuer is another person.
+  const counted = index.find([['user', [user]]]).filter(({ identity, route }) => {
+    return identity.issuer === issuer && (ownLimits.maxConnectionsPerUser === undefined || route.url === url)
+  })
+  if (counted.length >= limits.maxConnectionsPerUser) throw new errors.FST_WS_AUTH_LIMIT_EXCEEDED('maxConnectionsPerUser')
+}
+
+const VALIDATED_PARTS = [['params', 'params'], ['query', 'querystring'], ['headers', 'headers']] as const
+
+/**
+ * The request as the route's policy saw it. A schema goes on to coerce and strip its parts, and the policy must not
+ * find `42` at a refresh where it found `'42'` at the handshake.
+ */
+function asBeforeValidation (request: FastifyRequest): FastifyRequest {
+  const { schema } = request.routeOptions
+  let view = request
+  for (const [part, schemaKey] of VALIDATED_PARTS) {
+    if (schema?.[schemaKey] === undefined) continue
+    if (view === request) view = Object.create(request) as FastifyRequest
+    const original = request[part] as object
+    const copy = Object.create(Object.getPrototypeOf(original)) as Record<string, unknown>
+    for (const [name, value] of Object.entries(original)) copy[name] = Array.isArray(value) ? [...value] : value
+    Object.defineProperty(view, part, { value: copy })
+  }
+  return view
 }

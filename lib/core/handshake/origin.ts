@@ -1,11 +1,11 @@
 import type { FastifyRequest } from 'fastify'
 import type { OriginCheck, WsAuthOptions } from '../../../types/options.js'
-import { isOutage } from '../policy/outage.js'
 import { errors } from '../../support/errors.js'
 import { expectOption } from '../../support/expect.js'
 import { toFailure, toReadable } from '../../support/failure.js'
+import { isOutage } from '../policy/rule.js'
 
-/** Gives whether what a browser sends unasked counts for this request, or throws if the origin may not connect at all. */
+/** Gives whether what a browser sends unasked counts for this request. Throws if the origin may not connect at all. */
 export type OriginRule = (request: FastifyRequest) => boolean | Promise<boolean>
 
 const ORIGIN_SHAPE = /^[a-z][a-z\d+.-]*:\/\/[^/?#*\sA-Z]+$/
@@ -26,7 +26,8 @@ function toCheck (origins: NonNullable<WsAuthOptions['origins']>): OriginCheck {
     // search() ignores lastIndex, which makes test() alternate on a global RegExp.
     if (entry instanceof RegExp) return (origin: string) => origin.search(entry) >= 0
     const isOrigin = typeof entry === 'string' && ORIGIN_SHAPE.test(entry) && !/^http:.*:80$|^https:.*:443$/.test(entry)
-    expectOption(isOrigin, 'origins', 'hold RegExps, or origins as browsers send them (\'https://app.example.com\': lower case, with no path, wildcard or default port), or be a function')
+    expectOption(isOrigin, 'origins', 'hold RegExps, or origins as browsers send them ' +
+      '(\'https://app.example.com\': lower case, with no path, wildcard or default port), or be a function')
     return (origin: string) => origin === entry
   })
   return (origin) => tests.some((test) => test(origin))

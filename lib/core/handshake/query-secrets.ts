@@ -1,9 +1,8 @@
 import type { IncomingMessage } from 'node:http'
 import { unescape } from 'node:querystring'
 import type { FastifyInstance, FastifyRequest } from 'fastify'
-import { isRecord } from '../../support/expect.js'
 import { beforeFirstLogLine, beforeRoutingUpgrade } from '../../compat/fastify.js'
-import { slotOf } from './routes/route-slot.js'
+import { isRecord } from '../../support/expect.js'
 
 const kSecrets = Symbol('fastify-ws-auth.querySecrets')
 
@@ -23,7 +22,9 @@ const DOTTED_WORD = /[\w.-]+/g
 const decode = (text: string): string => text.includes('%') ? unescape(text) : text
 
 /** Gives the URL without the values of the named parameters. `found` sees each one. */
-export function redactUrl (url: string, names: readonly string[], found: (name: string, value: string) => void): string {
+export function redactUrl (
+  url: string, names: readonly string[], found: (name: string, value: string) => void
+): string {
   if (!url.includes('=')) return url
   return url.replace(PARAMETER, (whole, separator: string, encodedName: string, value: string) => {
     const name = decode(encodedName)
@@ -58,7 +59,9 @@ export function forgetQuerySecrets (request: FastifyRequest): void {
 }
 
 /** Keeps the named query parameters out of every log line and error body of the whole server. */
-export function hideQuerySecrets (app: FastifyInstance, names: readonly string[]): void {
+export function hideQuerySecrets (
+  app: FastifyInstance, names: readonly string[], isGuarded: (request: FastifyRequest) => boolean
+): void {
   const redact = (raw: RawRequest): void => {
     const keepFirst = (name: string, value: string): void => {
       const secrets = raw[kSecrets] ??= new Map()
@@ -74,7 +77,8 @@ export function hideQuerySecrets (app: FastifyInstance, names: readonly string[]
   beforeFirstLogLine(app, (request) => {
     const { raw, query } = request
     redact(raw)
-    if (raw.headers.upgrade !== undefined && raw.url!.includes('eyJ') && slotOf(request)?.guard !== undefined) redactStrayTokens(raw)
+    const mayHoldJwt = raw.headers.upgrade !== undefined && raw.url!.includes('eyJ')
+    if (mayHoldJwt && isGuarded(request)) redactStrayTokens(raw)
     const secrets = (raw as RawRequest)[kSecrets]
     if (secrets === undefined || !isRecord(query)) return
     // Still there for a route that reads it by name, but not for a serializer that logs the whole query.

@@ -1,19 +1,39 @@
+// How a caller is told of a refusal. Nothing here decides one.
+import type { ServerResponse } from 'node:http'
 import type { FastifyReply, FastifyRequest } from 'fastify'
-import { closeCodeFor, closeReasonFor } from '../connections/close-code.js'
+import { withDeadline } from '../../support/async.js'
+import { type Failure, logThrown } from '../../support/failure.js'
+import { RETRY_AFTER_SECONDS } from '../../support/limits.js'
+import { closeCodeFor, closeReasonFor } from '../connections/closing.js'
 import { denialBehind } from '../policy/gatekeeper.js'
 import type { Denial } from '../policy/rule.js'
-import { type Deadline, withDeadline } from '../../support/async.js'
-import { type Failure, logThrown } from '../../support/failure.js'
 import { destroyIfIgnored } from '../wire/closing.js'
+import type { GuardedRoute } from './route-options.js'
 
-export const RETRY_AFTER_SECONDS = 5
+const MAX_LOGGED_ORIGIN = 300
+
+const hints = new WeakMap<FastifyRequest, string>()
+
+/** Keeps what is odd about the way a request carries its token, for its refusal. `hint` quotes nothing of it. */
+export function noteHint (request: FastifyRequest, hint: string): void {
+  hints.set(request, hint)
+}
+
+/** Adds the likely cause to a refusal: a hint for the caller, or the origin for the log. */
+export function explain (failure: Failure, request: FastifyRequest): void {
+  const { origin } = request.headers
+  if (failure.code === 'FST_WS_AUTH_ORIGIN_FORBIDDEN') failure.origin = origin?.slice(0, MAX_LOGGED_ORIGIN)
+  const hint = hints.get(request)
+  if (hint !== undefined && failure.code.startsWith('FST_WS_AUTH_TOKEN_')) failure.message += ` (${hint})`
+}
 
 /** RFC 6750 and RFC 9470. The description is the error's code, so that nobody's text gets into a header. */
 function challengeFor (failure: Failure): string {
   if (failure.code === 'FST_WS_AUTH_TOKEN_MISSING') return 'Bearer'
   const maxAuthAge = denialBehind(failure)?.maxAuthAge
   if (maxAuthAge === undefined) return `Bearer error="invalid_token", error_description="${failure.code}"`
-  return `Bearer error="insufficient_user_authentication", error_description="${failure.code}", max_age="${Math.floor(maxAuthAge / 1000)}"`
+  return `Bearer error="insufficient_user_authentication", error_description="${failure.code}", ` +
+    `max_age="${Math.floor(maxAuthAge / 1000)}"`
 }
 
 export function headersFor (failure: Failure): Record<string, string | number> {
@@ -31,7 +51,9 @@ export function setRefusalHeaders (reply: FastifyReply, failure: Failure): void 
 }
 
 /** Runs a policy's own refusal, and gives whether it has answered. */
-async function answerWith (onDenied: NonNullable<Denial['onDenied']>, reply: FastifyReply, timeout: number, pending: Set<Deadline>): Promise<boolean> {
+async function answerWith (
+  onDenied: NonNullable<Denial['onDenied']>, reply: FastifyReply, { limits, core }: GuardedRoute
+): Promise<boolean> {
   // reply.sent stays false while an async onSend hook runs, so the call itself has to be noticed.
   let answered = false
   const { send, callNotFound, redirect, statusCode } = reply
@@ -48,11 +70,11 @@ async function answerWith (onDenied: NonNullable<Denial['onDenied']>, reply: Fas
     return send.call(this, payload)
   }
   try {
-    await withDeadline(timeout, async (deadline) => {
+    await withDeadline(limits.handshakeTimeout, async (deadline) => {
       const returned = onDenied(reply.request, reply)
       const payload: unknown = returned === reply ? undefined : await returned
       if (payload !== undefined && !answered && !deadline.passed) reply.send(payload)
-    }, pending)
+    }, core.shutdown.pending)
   } catch (error) {
     logThrown(reply.log, error, 'onDenied failed')
   }
@@ -60,18 +82,20 @@ async function answerWith (onDenied: NonNullable<Denial['onDenied']>, reply: Fas
 }
 
 /** Has the policy's `onDenied` answer, or else hands the failure to `fail`, which leads to the app's error handler. */
-export function refuseByReply (reply: FastifyReply, failure: Failure, fail: (failure: Failure) => void, timeout: number, pending: Set<Deadline>): void {
+export function refuseByReply (
+  reply: FastifyReply, failure: Failure, fail: (failure: Failure) => void, route: GuardedRoute
+): void {
   setRefusalHeaders(reply, failure)
   const onDenied = denialBehind(failure)?.onDenied
   if (onDenied === undefined) return fail(failure)
-  answerWith(onDenied, reply, timeout, pending).then((answered) => {
+  answerWith(onDenied, reply, route).then((answered) => {
     if (!answered) fail(failure)
   })
 }
 
 /** A browser hides an upgrade's status from scripts, so a ws-auth.v1 client is accepted and told by a close code. */
-export function refuseByClose (request: FastifyRequest, reply: FastifyReply, failure: Failure): void {
-  const transport = reply.raw.socket
+export function refuseByClose (reply: FastifyReply, failure: Failure): void {
+  const { request, raw: { socket: transport } } = reply
   reply.hijack()
   if (transport === null) return
   request.server.websocketServer.handleUpgrade(request.raw, transport, Buffer.alloc(0), (socket) => {
@@ -79,4 +103,9 @@ export function refuseByClose (request: FastifyRequest, reply: FastifyReply, fai
     socket.close(closeCodeFor(failure), closeReasonFor(failure))
     destroyIfIgnored(transport)
   })
+}
+
+/** A listener for a response's `finish`. Node no longer looks after the socket of an upgrade. */
+export function hangUp (this: ServerResponse): void {
+  this.socket?.destroy()
 }

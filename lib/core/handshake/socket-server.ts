@@ -1,37 +1,40 @@
+// Has the app's ws server make guarded sockets, and hand each to its handshake before any other code sees it.
 import type { IncomingMessage } from 'node:http'
 import fastifyWebsocket from '@fastify/websocket'
 import type { FastifyInstance, FastifyRequest } from 'fastify'
 import type { WebSocket, WebSocketServer } from 'ws'
 import type { WsAuthOptions } from '../../../types/options.js'
-import { SUBPROTOCOL } from '../../protocol/messages.js'
+import { beforeRoutingUpgrade, lifecycleOf } from '../../compat/fastify.js'
+import { type HandleProtocols, keepChoosing } from '../../compat/handle-protocols.js'
+import { keepVerifyClientOfMercurius } from '../../compat/mercurius.js'
+import { serveOtherUpgradesAsHttp } from '../../compat/node-http.js'
+import { routeProxiedUpgradesOnce } from '../../compat/upgrade-listeners.js'
+import { OWN_PROTOCOLS, SUBPROTOCOL } from '../../protocol/messages.js'
 import { errors } from '../../support/errors.js'
 import { expectKeys, expectOption } from '../../support/expect.js'
-import { beforeRoutingUpgrade, lifecycleOf } from '../../compat/fastify.js'
 import { logThrown } from '../../support/failure.js'
 import { type GuardedSocket, kOwner, setProtocol } from '../wire/guarded-socket.js'
 import type { Link } from '../wire/outbox.js'
-import { chooseOutbox, guardUpgrades } from '../wire/upgrades.js'
 import { PublicOutbox } from '../wire/public-outbox.js'
-import { hangUp, isUnwanted } from './routes/handler-gate.js'
-import { adoptedBy, handshakeOf } from './handshake.js'
-import { serveOtherUpgradesAsHttp } from '../../compat/neighbours/other-upgrades.js'
-import { keepChoosing } from './protocol-choice.js'
-import { routeProxiedUpgradesOnce } from '../../compat/neighbours/proxy.js'
-import { chooseProtocol, type HandleProtocols, tokenIn } from './subprotocols.js'
-import { proxyListenerOf } from '../../compat/neighbours/upgrade-marks.js'
-import { keepVerifyClientOfMercurius } from '../../compat/neighbours/verify-client.js'
+import { chooseOutbox, guardUpgrades } from '../wire/upgrades.js'
+import { tokenIn } from './carriers.js'
+import { isUnwanted } from './gate.js'
+import { connectionOf, handshakeOf } from './handshake.js'
+import { hangUp } from './refusal.js'
 
 /** Each prepared server's outbox. Sibling scopes may each register the plugin over one server. */
 const prepared = new WeakMap<WebSocketServer, Link['Outbox']>()
 
-function choose (offered: Set<string>, request: IncomingMessage, appChoice: HandleProtocols | undefined): string | false {
+function choose (offered: Set<string>, request: IncomingMessage, appChoice?: HandleProtocols): string | false {
   const handshake = handshakeOf(request)
   if (handshake === undefined && !offered.has(SUBPROTOCOL)) {
     return appChoice === undefined ? [...offered][0]! : appChoice(offered, request)
   }
-  let chosen: ReturnType<typeof chooseProtocol>
+  // The application's subprotocol is its own choice among the entries that are not ours, or else the first of them.
+  const entries = [...offered].filter((entry) => !OWN_PROTOCOLS.includes(entry) && tokenIn(entry) === undefined)
+  let chosen: string | false | undefined = entries[0]
   try {
-    chosen = chooseProtocol(offered, request, appChoice)
+    if (chosen !== undefined && appChoice !== undefined) chosen = appChoice(new Set(entries), request)
   } catch (error) {
     // Fastify would swallow the error of a hijacked reply, and leave the socket open.
     handshake?.abandon(error)
@@ -46,13 +49,14 @@ function choose (offered: Set<string>, request: IncomingMessage, appChoice: Hand
 }
 
 /** Has the server make guarded sockets. An upgrade that was accepted early gets the socket that it has already. */
-function takeOver (server: WebSocketServer, Outbox: Link['Outbox'], maxPayload: number, isBooting = () => false): void {
+function takeOver (server: WebSocketServer, Outbox: Link['Outbox'], maxPayload: number, isBooting: () => boolean): void {
   prepared.set(server, Outbox)
   keepChoosing(server.options, choose, isBooting)
   guardUpgrades(server, Outbox, (request) => {
     const handshake = handshakeOf(request)
+    if (!handshake?.isUpgrade) return undefined
     // A few compressed bytes from a stranger could unpack to all of maxPayload.
-    return handshake?.isUpgrade ? { maxPayload: Math.min(handshake.maxPayload, maxPayload), forbidsCompression: handshake.early !== undefined } : undefined
+    return { maxPayload: Math.min(handshake.maxPayload, maxPayload), forbidsCompression: handshake.early !== undefined }
   })
   const { handleUpgrade } = server
   server.handleUpgrade = (request, transport, head, callback) => {
@@ -68,14 +72,15 @@ function takeOver (server: WebSocketServer, Outbox: Link['Outbox'], maxPayload: 
 export function guardProxyServer (app: FastifyInstance, proxy: WebSocketServer): void {
   if (prepared.has(proxy)) return
   const main = app.websocketServer as WebSocketServer
-  takeOver(proxy, proxy.constructor === main.constructor ? prepared.get(main)! : PublicOutbox, proxy.options.maxPayload || Infinity)
+  const Outbox = proxy.constructor === main.constructor ? prepared.get(main)! : PublicOutbox
+  takeOver(proxy, Outbox, proxy.options.maxPayload || Infinity, () => false)
   const { handleUpgrade } = proxy
   proxy.handleUpgrade = (request, transport, head, callback) => {
     // An early upgrade's own call only opens the socket.
     const early = handshakeOf(request)?.early
     if (early?.isOpen === false) return handleUpgrade.call(proxy, request, transport, head, callback)
     handleUpgrade.call(proxy, request, transport, head, (socket) => {
-      if (!mayAnnounce(socket, request) || adoptedBy(request)?.mayHearHeld() === false) return
+      if (!mayAnnounce(socket, request) || connectionOf(request)?.mayHearHeld() === false) return
       // The proxy asks the upstream for the same subprotocol.
       if (tokenIn(socket.protocol) !== undefined) setProtocol(socket, '')
       callback(socket, request)
@@ -87,7 +92,7 @@ function ignoreError (): void {}
 
 async function prepare (app: FastifyInstance, server: WebSocketServer): Promise<void> {
   beforeRoutingUpgrade(app, (_raw, response) => {
-    // @fastify/websocket hangs up in a hook, which runs neither for a URL that the router rejects nor outside its scope.
+    // @fastify/websocket hangs up in a hook, which does not run for a rejected URL or outside its scope.
     response.on('finish', hangUp)
     // Its older versions do not listen while the hooks run, so a client's reset would be an uncaught exception.
     if (response.socket?.listenerCount('error') === 0) response.socket.on('error', ignoreError)
@@ -98,13 +103,13 @@ async function prepare (app: FastifyInstance, server: WebSocketServer): Promise<
   takeOver(server, await chooseOutbox(server, app.log), Infinity, () => isBooting)
   app.addHook('onReady', async () => {
     isBooting = false
-    if (proxyListenerOf(app.server) !== undefined) routeProxiedUpgradesOnce(app)
+    routeProxiedUpgradesOnce(app)
   })
 
   // Not a listener, which others could remove or get ahead of.
   const { emit } = server
   server.emit = function (event: string | symbol, ...args: unknown[]) {
-    if (event === 'connection' && !mayAnnounce(args[0] as WebSocket, args[1] as IncomingMessage | undefined)) return false
+    if (event === 'connection' && !mayAnnounce(args[0] as WebSocket, args[1] as IncomingMessage)) return false
     return emit.call(this, event, ...args)
   }
 }
@@ -115,7 +120,8 @@ function mayAnnounce (socket: WebSocket, request: IncomingMessage | undefined): 
   const handshake = handshakeOf(request)
   if (!handshake?.isUpgrade) return !isUnwanted(request)
   if (kOwner in socket) return handshake.adopt(socket as GuardedSocket)
-  handshake.abandon(new errors.FST_WS_AUTH_INCOMPATIBLE('websocketServer.handleUpgrade was replaced, so this socket cannot be guarded; have the new function call the one that it replaces'))
+  handshake.abandon(new errors.FST_WS_AUTH_INCOMPATIBLE('websocketServer.handleUpgrade was replaced, ' +
+    'so this socket cannot be guarded; have the new function call the one that it replaces'))
   return false
 }
 
@@ -128,7 +134,8 @@ function logAndTerminate (error: unknown, socket: WebSocket, request: FastifyReq
 /** Registers @fastify/websocket, or finds the app's, and has it hand guarded sockets to their handshakes. */
 export async function loadSocketServer (app: FastifyInstance, { websocket }: WsAuthOptions): Promise<WebSocketServer> {
   if (app.hasDecorator('websocketServer')) {
-    expectOption(websocket === undefined, 'websocket', 'be left out, since the app has registered @fastify/websocket itself; give the options to that')
+    expectOption(websocket === undefined, 'websocket',
+      'be left out, since the app has registered @fastify/websocket itself; give the options to that')
   } else {
     expectKeys(websocket ?? {}, 'websocket', ['options', 'errorHandler', 'preClose'])
     // If a hook has to stand in for Fastify's closing flag, it must come before the one that closes the sockets.

@@ -1,14 +1,15 @@
+// policies.ts compiles each policy to a rule (rule.ts), from the conditions in conditions.ts. The gatekeeper runs the
+// rules, and checks expiry and revocation around them.
 import type { FastifyRequest } from 'fastify'
 import type { Identity } from '../../../types/identity.js'
-import { type Credential, FOREIGN_ANONYMOUS, type Grant, isAnonymous, setGrant } from '../identity/credential.js'
-import type { Identifier } from '../identity/identifier.js'
-import { Revocations } from '../identity/revocations.js'
 import { andThen, type Eventually, withDeadline } from '../../support/async.js'
 import { errors } from '../../support/errors.js'
 import { type Failure, logFailure, toFailure } from '../../support/failure.js'
-import { isOutage, mayBeOutage } from './outage.js'
-import type { PolicyBook } from './policy-book.js'
-import type { Denial, Rule } from './rule.js'
+import { type Credential, FOREIGN_ANONYMOUS, type Grant, isAnonymous, setGrant } from '../identity/credential.js'
+import type { Identifier } from '../identity/identifier.js'
+import { Revocations } from '../identity/revocations.js'
+import type { Policies } from './policies.js'
+import { type Denial, isOutage, mayBeOutage, type Rule, type Verdict } from './rule.js'
 
 const ERROR_FOR_NEED = {
   permission: errors.FST_WS_AUTH_FORBIDDEN,
@@ -34,37 +35,36 @@ export function toRefusal (denial: Denial): Failure {
   return Object.assign(error as Failure, { policy, condition })
 }
 
-/** The one way from a credential to a decision, shared by the handshake, refreshes and `reauthorize`. */
+/** Turns a decision into a boolean, and logs a no. */
+export async function isPermitted (request: FastifyRequest, decision: Promise<void>): Promise<boolean> {
+  try {
+    await decision
+    return true
+  } catch (error) {
+    logFailure(request.log, toFailure(error, 'authorize'), 'not authorized')
+    return false
+  }
+}
+
 export class Gatekeeper {
+  readonly policies: Policies
   readonly revocations: Revocations
   /** Whether this node knows every revocation. The broker's link takes over once it is up. */
   broker: { readonly trusted: boolean } = { trusted: false }
   readonly #identifier: Identifier
-  readonly #policies: PolicyBook
   readonly #isolate: string | undefined
 
-  constructor (identifier: Identifier, policies: PolicyBook, isolate: string | undefined) {
+  constructor (identifier: Identifier, policies: Policies, isolate: string | undefined) {
     this.#identifier = identifier
-    this.#policies = policies
+    this.policies = policies
     this.#isolate = isolate
     this.revocations = new Revocations(isolate === undefined ? undefined : (identity) => this.tenantOf(identity))
   }
 
-  /** `place` completes "policy …" in messages about a policy with no name, as in `of GET /ops`. */
-  compile (policy: unknown, place: string): Rule {
-    return this.#policies.compile(policy, place)
-  }
-
-  /** `undefined` without `isolate`, and for an anonymous caller. */
-  tenantOf (identity: Identity): string | undefined {
-    return this.#isolate === undefined ? undefined : identity.groups[this.#isolate]?.[0]
-  }
-
-  verify (token: string, request: FastifyRequest): Eventually<Credential> {
-    return this.#identifier.verify(token, request)
-  }
-
-  /** Time may pass, so callers run `assertCurrent` again in the step that acts on the grant. */
+  /**
+   * The one way from a credential to a decision, shared by the handshake, refreshes and `reauthorize`.
+   * Time may pass, so callers run `assertCurrent` again in the step that acts on the grant.
+   */
   admit (credential: Credential, request: FastifyRequest, rule: Rule): Eventually<Grant> {
     return andThen(this.#identifier.identify(credential, request), (identity) => {
       const grant = { credential, identity }
@@ -77,7 +77,7 @@ export class Gatekeeper {
     })
   }
 
-  judge (rule: Rule, { credential, identity }: Grant, request: FastifyRequest, resource?: unknown): ReturnType<Rule> {
+  judge (rule: Rule, { credential, identity }: Grant, request: FastifyRequest, resource?: unknown): Eventually<Verdict> {
     return rule({ identity, request, resource, foreign: credential === FOREIGN_ANONYMOUS })
   }
 
@@ -94,39 +94,36 @@ export class Gatekeeper {
   }
 
   /** Makes the grant the request's own. */
-  bestow (grant: Grant, request: FastifyRequest): void {
+  attach (grant: Grant, request: FastifyRequest): void {
     setGrant(request, grant)
     request.identity = grant.identity
     if (!isAnonymous(grant.credential)) Reflect.set(request, this.#identifier.userProperty, grant.credential.user)
   }
 
-  /** Whether a grant that no refresh can replace passes the policy, and is still current afterwards. */
-  async authorize (request: FastifyRequest, policy: unknown, resource: unknown, timeout: number, findGrant: () => Eventually<Grant>): Promise<boolean> {
-    const rule = this.compile(policy, 'given to authorize()')
-    return await this.permits(request, timeout, async () => {
+  /** `undefined` without `isolate`, and for an anonymous caller. */
+  tenantOf (identity: Identity): string | undefined {
+    return this.#isolate === undefined ? undefined : identity.groups[this.#isolate]?.[0]
+  }
+
+  /** Whether a grant that no refresh can replace passes the policy in time, and is still current afterwards. */
+  async authorize (
+    request: FastifyRequest, policy: unknown, resource: unknown, timeout: number, findGrant: () => Eventually<Grant>
+  ): Promise<boolean> {
+    const rule = this.policies.compile(policy, 'given to authorize()')
+    return await isPermitted(request, withDeadline(timeout, async () => {
       const grant = await findGrant()
       const denial = await this.judge(rule, grant, request, resource)
       if (denial !== undefined) throw toRefusal(denial)
       this.assertCurrent(grant)
-    })
-  }
-
-  /** Turns a decision into a boolean, in time, and logs a no. */
-  async permits (request: FastifyRequest, timeout: number, decide: () => Promise<void>): Promise<boolean> {
-    try {
-      await withDeadline(timeout, decide)
-      return true
-    } catch (error) {
-      logFailure(request.log, toFailure(error, 'authorize'), 'not authorized')
-      return false
-    }
+    }))
   }
 }
 
 function assertOneTenant ({ identity }: Grant, key: string): void {
   const { length } = identity.groups[key]!
   if (length === 0) throw new errors.FST_WS_AUTH_CLAIM_MISSING(JSON.stringify(key))
-  if (length > 1) throw new errors.FST_WS_AUTH_TOKEN_INVALID(`it has ${length} values for "${key}", and "isolate" needs exactly one`)
+  if (length === 1) return
+  throw new errors.FST_WS_AUTH_TOKEN_INVALID(`it has ${length} values for "${key}", and "isolate" needs exactly one`)
 }
 
 function hasExpired ({ credential }: Grant): boolean {

@@ -1,6 +1,6 @@
 import type { Decoder, Encoder } from '@msgpack/msgpack'
-import { errors } from '../../support/errors.js'
 import { Message } from '../../core/wire/message.js'
+import { errors } from '../../support/errors.js'
 import { readEvent } from '../events.js'
 import { MessageType, toRecord } from '../messages.js'
 import type { HubProtocol } from '../protocol.js'

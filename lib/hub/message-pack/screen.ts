@@ -1,7 +1,7 @@
 // The decoder has no limit on depth, and makes an array as long as its header says. So a record's shape is checked
 // before it is decoded, and its values afterwards.
-import { hasPoisonedKey } from '../../support/json.js'
 import { OBJECTS_PER_BUFFER } from '../../calls/weight.js'
+import { hasPoisonedKey } from '../../support/json.js'
 import { protocolError } from '../records.js'
 
 export const NOT_VALID = 'a record is not valid MessagePack'

@@ -1,0 +1,121 @@
+// `app.wsAuth.channel(name)`. Any node may send to a channel without declaring it, so every app loads this file.
+import type { Channel, ChannelSelection, ConnectionInfo, Member, Scope, Target } from '../../types/connections.js'
+import type { Clauses } from '../core/groups/selector.js'
+import type { Command } from '../core/node/local-node.js'
+import { type Cluster, ClusterSelection } from '../core/node/selection.js'
+import { bytesOf, Message } from '../core/wire/message.js'
+import { CHANNEL_KEY, channelNameOf, isChannelName, toChannelId } from '../protocol/channels.js'
+import { expectArgument } from '../support/expect.js'
+
+declare module '../core/groups/selector.js' {
+  interface Selector {
+    /** For a message to a channel: its text is JSON. */
+    readonly json?: true
+    /** For a message to a channel: a client's call has sent it, so it must cost no reader the connection. */
+    readonly relayed?: true
+  }
+}
+
+/** An empty target matches nobody, and must not come to mean the whole channel. */
+const NOBODY: Clauses = [['connection', []]]
+
+/** Given where a client's call is the sender. It is told the size of each message, in bytes. */
+type Meter = (bytes: number) => void
+
+/** Some of a channel's subscribers, on all nodes. */
+class Subscribers implements ChannelSelection {
+  readonly #cluster: Cluster
+  readonly #to: Clauses
+  readonly #except: readonly Clauses[] | undefined
+  readonly #meter: Meter | undefined
+
+  constructor (cluster: Cluster, to: Clauses, except: readonly Clauses[] | undefined, meter: Meter | undefined) {
+    this.#meter = meter
+    this.#cluster = cluster
+    this.#to = to
+    this.#except = except
+  }
+
+  to (target: Target): ChannelSelection {
+    const clauses = this.#cluster.targeting.narrowing(target)
+    if (clauses === 'all') return this
+    return new Subscribers(this.#cluster, [...this.#to, ...clauses.length === 0 ? NOBODY : clauses], this.#except, this.#meter)
+  }
+
+  except (target: Target): ChannelSelection {
+    const clauses = this.#cluster.targeting.narrowing(target)
+    if (clauses === 'all') return this.to({})
+    return new Subscribers(this.#cluster, this.#to, [...this.#except ?? [], clauses], this.#meter)
+  }
+
+  send (data: unknown): void {
+    this.#selectionFor(data).send(this.#metered(data))
+  }
+
+  async publish (data: unknown): Promise<void> {
+    await this.#selectionFor(data).publish(this.#metered(data))
+  }
+
+  count (): Promise<number> {
+    return this.#selection().count()
+  }
+
+  list (): Promise<ConnectionInfo[]> {
+    return this.#selection().list()
+  }
+
+  reauthorize (): Promise<void> {
+    return this.#selection().reauthorize()
+  }
+
+  #metered (data: unknown): unknown {
+    if (this.#meter === undefined) return data
+    const message = new Message(data)
+    this.#meter(message.size)
+    return message.data
+  }
+
+  #selectionFor (data: unknown): ClusterSelection {
+    const json = typeof data === 'string' || bytesOf(data) !== undefined ? undefined : true
+    return new ClusterSelection(this.#cluster, { to: this.#to, except: this.#except, json, relayed: this.#meter && true })
+  }
+
+  #selection (): ClusterSelection {
+    return new ClusterSelection(this.#cluster, { to: this.#to, except: this.#except })
+  }
+}
+
+/** One channel of one tenant. It needs no declaration here, since the subscribers may all be on other nodes. */
+export class ClusterChannel extends Subscribers implements Channel {
+  readonly name: string
+  readonly #cluster: Cluster
+  readonly #id: string
+
+  constructor (cluster: Cluster, id: string, meter?: Meter) {
+    super(cluster, [[CHANNEL_KEY, [id]]], undefined, meter)
+    this.name = channelNameOf(id)
+    this.#cluster = cluster
+    this.#id = id
+  }
+
+  async members (): Promise<Member[]> {
+    const { node, link } = this.#cluster
+    const question = presenceQuestion([this.#id])
+    const elsewhere = await link.ask(question)
+    const { membersIn } = await import('./presence/reports.js')
+    return membersIn([node.run(question), ...elsewhere])
+  }
+}
+
+/** A node that has no presence takes it for a count of nobody. */
+export const presenceQuestion = (channelIds: readonly string[]): Command =>
+  ({ name: 'count', selector: { to: [] }, presence: channelIds })
+
+export const channelsOf = (cluster: Cluster): Pick<Scope, 'channel'> => ({
+  channel (name) {
+    cluster.targeting.expectTenant('channel(name)')
+    expectArgument(isChannelName(name),
+      'a channel\'s name must be a string of 1 to 256 characters, with no control characters')
+    return new ClusterChannel(cluster, toChannelId(name, cluster.targeting.tenant))
+  }
+})
