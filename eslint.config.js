@@ -22,6 +22,11 @@ export default [
   ...neostandard({ ts: true, ignores: ['dist', '.tap', '.cache'] }),
   { rules: { 'no-restricted-syntax': ['error', ...LOOSE_COMPARISONS] } },
   {
+    // scripts/test-worker.js gives each file its own tests through the default export.
+    files: ['test/**/*.test.js'],
+    rules: { 'no-restricted-imports': ['error', { paths: [{ name: 'tap', allowImportNames: ['default'] }] }] }
+  },
+  {
     // What was recorded from a release is never edited.
     ignores: ['test/released/fixtures/**', 'test/released/types/**'],
     rules: {

@@ -41,12 +41,14 @@ export class Report {
     this.#allowSkips = allowSkips
   }
 
-  add (name, { stdout, stderr, exit }) {
+  /** `earlier` names the files that ran before this one in its process. */
+  add (name, { stdout, stderr, exit }, earlier) {
     const file = readTap(stdout)
     if (file.failed === 0 && (exit !== 0 || !file.ok)) {
       file.failed++
       file.notes.push(exit === 0 ? 'its output stops short' : `it ended with ${exit} outside any test`)
     }
+    if (file.failed > 0 && earlier.length > 0) file.notes.push(`in one process after: ${earlier.join(' ')}`)
     for (const count of Object.keys(this.#totals)) this.#totals[count] += file[count]
     this.#print(`${file.failed === 0 ? 'ok  ' : 'FAIL'} ${name}`)
     for (const note of [...file.notes, stderr]) if (note.trim() !== '') this.#print(indent(note))
