@@ -1,7 +1,6 @@
 // One app and its users, for the releases and for today's code. The fixtures were recorded with them.
 import { readFileSync } from 'node:fs'
 import { sign, startApp } from '../helpers/app.js'
-import { startReleasedNode } from '../helpers/released.js'
 
 export const fixtureUrl = (version, name) => new URL(`fixtures/${version}/${name}.json`, import.meta.url)
 
@@ -40,7 +39,11 @@ export const today = {
 
 /** A release runs in a process of its own. Today's code runs in this one, with the same `run`. */
 export async function startNode (t, code, redis, { options, setUp } = plainApp) {
-  if (code.root) return { code, ...await startReleasedNode(t, { release: code, redis, brokerOptions, options, setUp }) }
+  if (code.root) {
+    // Importing this builds the releases, which the tests of the recordings do not need.
+    const { startReleasedNode } = await import('../helpers/released.js')
+    return { code, ...await startReleasedNode(t, { release: code, redis, brokerOptions, options, setUp }) }
+  }
   const { redisBroker } = await code.load('/redis')
   const broker = redis && { broker: redisBroker(redis.client({ lazyConnect: true }), brokerOptions) }
   const server = await startApp(t, { ...options, ...broker }, (app) => setUp(app, code.load))

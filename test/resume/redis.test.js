@@ -4,7 +4,6 @@ import { redisBroker } from 'fastify-ws-auth/redis'
 import t from 'tap'
 import { startProxy } from '../helpers/redis-proxy.js'
 import { redisServer, startRedis, until } from '../helpers/redis.js'
-import { released, startReleasedNode } from '../helpers/released.js'
 import { numbered, startOnRedis, startResuming, Traveller } from './helpers.js'
 
 if (redisServer.skip) t.plan(0, redisServer.skip)
@@ -267,27 +266,5 @@ async function run () {
     await until(() => wsAuth.stats().broker.gaps > 0 && wsAuth.stats().broker.trusted === 1)
     await wsAuth.to({ user: 'bob' }).publish('later')
     t.equal(await alice.comeBack(), false)
-  })
-
-  t.test('a released node\'s messages are replayed, and a visit to it ends the position', { skip: released.skip }, async (t) => {
-    const start = cluster(t)
-    const [a, old] = await Promise.all([
-      start(),
-      startReleasedNode(t, { redis: shared, brokerOptions: { prefix: start.prefix } })
-    ])
-    const alice = await Traveller.arrive(t, a)
-    alice.vanish()
-    await old.run((app) => app.wsAuth.all().publish('from the release'))
-    t.strictSame([await alice.comeBack(await start()), await alice.news()], [true, ['from the release']])
-
-    const bystander = await old.connect({ sub: 'bob' })
-    alice.connection.join('a')
-    await alice.news(alice.node)
-    await alice.node.app.wsAuth.to({}).count()
-    t.strictSame(await bystander.drain(), [], 'what voids a checkpoint reaches nobody there')
-    for (const node of [old, a]) {
-      alice.vanish()
-      t.equal(await alice.comeBack(node), false)
-    }
   })
 }

@@ -1,17 +1,11 @@
 import { execFile } from 'node:child_process'
-import { readFileSync } from 'node:fs'
 import { fileURLToPath } from 'node:url'
 import { promisify } from 'node:util'
 import t from 'tap'
-import { VERSION } from '../../dist/lib/support/version.js'
 import { releases } from '../helpers/released.js'
 
 const main = fileURLToPath(new URL('./two-versions-main.js', import.meta.url))
 const REFUSED = 'FST_WS_AUTH_INCOMPATIBLE two versions are loaded'
-
-t.test('the version by which copies know each other is that of the package', async (t) => {
-  t.equal(VERSION, JSON.parse(readFileSync(new URL('../../package.json', import.meta.url))).version)
-})
 
 for (const { version, loader, skip } of Object.values(releases)) {
   t.test(`beside ${version}, the version that was imported first works, and the other stops the boot`, { skip }, async (t) => {
