@@ -10,7 +10,7 @@ import type { Core } from './core/core.js'
 import { Targeting } from './core/groups/targeting.js'
 import { Authenticator } from './core/handshake/authenticator.js'
 import { Carriers } from './core/handshake/carriers.js'
-import { slotIn } from './core/handshake/gate.js'
+import { isGuarded } from './core/handshake/gate.js'
 import { compileOriginRule } from './core/handshake/origin.js'
 import { hideQuerySecrets } from './core/handshake/query-secrets.js'
 import { guardRoutes } from './core/handshake/routes.js'
@@ -46,7 +46,8 @@ async function loadIssuers (app: FastifyInstance, options: WsAuthOptions): Promi
   return createIssuers(options.issuers, app.log, options.maxTokenLifetime)
 }
 
-async function loadResumer ({ resume = false, isolate }: WsAuthOptions, monitor: Monitor): Promise<Resumer | undefined> {
+async function loadResumer (options: WsAuthOptions, monitor: Monitor): Promise<Resumer | undefined> {
+  const { resume = false, isolate } = options
   if (resume === false) return undefined
   const { createResumer } = await import('./resume/index.js')
   return createResumer(resume, isolate, monitor.counts)
@@ -76,7 +77,7 @@ export async function wsAuth (app: FastifyInstance, options: WsAuthOptions): Pro
   const identifier = new Identifier(options, localJwt, verifier)
   const targeting = Targeting.of(identifier.groupKeys, options, 'claims: { tenant: \'org_id\' }')
   const carriers = new Carriers(options.tokenFrom, localJwt)
-  hideQuerySecrets(app, carriers.secretParameters, ({ routeOptions }) => slotIn(routeOptions.config)?.guard !== undefined)
+  hideQuerySecrets(app, carriers.secretParameters, isGuarded)
 
   const server = await loadSocketServer(app, options)
   // A lower limit that the app gave to ws itself stays in force.

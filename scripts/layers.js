@@ -7,7 +7,7 @@ import { root } from './project.js'
 const BASE = ['types', 'support', 'protocol']
 const CORE = [...BASE, 'compat', 'core']
 
-/** The other folders that each may import. The core's list has no feature. A folder that is not here may import none. */
+/** The other folders that each may import. A folder that is not here may import none. */
 const MAY_IMPORT = {
   support: ['types'],
   protocol: ['types'],

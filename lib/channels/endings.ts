@@ -1,6 +1,6 @@
 import type { FastifyBaseLogger } from 'fastify'
 import { CallError, describeRefusal, describeThrow, type Problem } from '../calls/call-error.js'
-import { checkThrew } from '../core/policy/gatekeeper.js'
+import { checkThrew } from '../core/policy/denials.js'
 import { errors } from '../support/errors.js'
 import { type Failure, toReadable } from '../support/failure.js'
 

@@ -121,7 +121,8 @@ interface Route {
  * Runs at the end of the boot: mends the proxies, and says which sockets never meet the plugin.
  * `ownListeners` is how many upgrade listeners @fastify/websocket has put on the server.
  */
-export function checkNeighbours ({ server, log }: FastifyInstance, routes: readonly Route[], ownListeners: number): void {
+export function checkNeighbours (root: FastifyInstance, routes: readonly Route[], ownListeners: number): void {
+  const { server, log } = root
   const proxies = new Map(routes.flatMap(({ app, proxy }) => proxy === undefined ? [] : [[proxy, app] as const]))
   // A proxy that loaded ahead of @fastify/websocket, and has no policy, keeps its sockets to itself.
   if (proxies.size === 0) for (const { app, meetsPlugin } of routes) if (meetsPlugin) refuseOldProxy(app)

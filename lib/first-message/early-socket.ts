@@ -42,8 +42,10 @@ export class EarlySocket {
   #heldCost = 0
   #closeArguments: unknown[] | undefined
 
-  /** `clients` is the server's set, which apps loop over to broadcast. The socket stays out of it until it is handed over. */
-  constructor (socket: GuardedSocket, clients: Set<WebSocket> | undefined, maxFirstBytes: number, listener: EarlyListener) {
+  /** `clients` is the server's set, which apps loop over to broadcast. The socket joins it at the handover. */
+  constructor (
+    socket: GuardedSocket, clients: Set<WebSocket> | undefined, maxFirstBytes: number, listener: EarlyListener
+  ) {
     this.#socket = socket
     this.#transport = socket[kLink]!.transport
     this.#clients = clients
@@ -100,7 +102,8 @@ export class EarlySocket {
     const data = raw as Buffer
     if (this.#awaitsToken) this.#bytesUpToToken += data.length
     if (this.#bytesUpToToken > this.#maxFirstBytes) return this.#listener.overflowed(true)
-    if (this.#awaitsToken ? this.#held.length > MAX_AHEAD : !this.#hasRoomFor(data)) return this.#listener.overflowed(false)
+    const isFull = this.#awaitsToken ? this.#held.length > MAX_AHEAD : !this.#hasRoomFor(data)
+    if (isFull) return this.#listener.overflowed(false)
     const message = { data: unpooledCopy(data), isBinary }
     this.#held.push(message)
     if (!this.#awaitsToken || this.#listener.precedesToken(message)) return

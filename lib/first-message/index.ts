@@ -1,5 +1,6 @@
 // Takes a token from a socket's first message, for libraries whose clients send it there. The plugin loads this for
-// the first route whose protocol has `tokenFrom`. Sockets wait in a WaitingRoom, and an EarlySocket holds what they say.
+// the first route whose protocol has `tokenFrom`. Sockets wait in a WaitingRoom, and an EarlySocket holds their
+// messages.
 import type { Core } from '../core/core.js'
 import type { GuardedRoute } from '../core/handshake/route-options.js'
 import { FirstMessageUpgrade } from './early-upgrade.js'

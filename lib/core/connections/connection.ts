@@ -313,7 +313,8 @@ export class LiveConnection implements WireOwner, Grant, Member {
 
   exceed (limit: string, code: number): void {
     if (!this.open) return this.core.registry.slowClosers.refuse(this)
-    this.log.warn({ code: 'FST_WS_AUTH_LIMIT_EXCEEDED', limit }, 'closing a connection that is over the limit %s', limit)
+    const fields = { code: 'FST_WS_AUTH_LIMIT_EXCEEDED', limit }
+    this.log.warn(fields, 'closing a connection that is over the limit %s', limit)
     this.close(code, limit)
   }
 

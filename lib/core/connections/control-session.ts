@@ -51,8 +51,8 @@ export class ControlSession implements Session {
   intercept (data: RawData, isBinary: boolean): boolean {
     const marker = this.#marker
     const text = data as Buffer
-    const isMarked = !isBinary && text[0] === marker.charCodeAt(0) && text.toString('latin1', 0, marker.length) === marker
-    if (!isMarked) return this.isOutdated
+    const mayBeMarked = !isBinary && text[0] === marker.charCodeAt(0)
+    if (!mayBeMarked || text.toString('latin1', 0, marker.length) !== marker) return this.isOutdated
 
     const json = text.subarray(marker.length)
     const control = parseControl(json.length <= SHORT ? json.toString() : topLevelOf(json))

@@ -1,4 +1,5 @@
-// The ways in which the app's code sees a connection. None of them leads to the state that the checks read.
+// The views that the app's code gets of a connection and its request.
+// None of them leads to the state that the checks read.
 import type { FastifyRequest } from 'fastify'
 import type { WebSocket } from 'ws'
 import type { Connection, ConnectionInfo } from '../../../types/connections.js'
@@ -7,7 +8,7 @@ import type { Policy } from '../../../types/policy.js'
 import { handled } from '../../support/failure.js'
 import { withMembers } from '../../support/values.js'
 import type { Grant } from '../identity/credential.js'
-import { isPermitted } from '../policy/gatekeeper.js'
+import { isPermitted } from '../policy/denials.js'
 import { Message } from '../wire/message.js'
 import type { LiveConnection } from './connection.js'
 import { enforce } from './judge.js'
@@ -74,4 +75,24 @@ export function previewRequest (connection: LiveConnection, grant: Grant, reques
     gatekeeper.authorize(preview, policy, resource, connection.limits.handshakeTimeout, () => grant)
   overlay.wsConnection = withMembers(connection.handle, { identity: grant.identity, authorize })
   return preview
+}
+
+const VALIDATED_PARTS = [['params', 'params'], ['query', 'querystring'], ['headers', 'headers']] as const
+
+/**
+ * The request as the route's policy saw it. A schema goes on to coerce and strip its parts, and the policy must not
+ * find `42` at a refresh where it found `'42'` at the handshake.
+ */
+export function asBeforeValidation (request: FastifyRequest): FastifyRequest {
+  const { schema } = request.routeOptions
+  let view = request
+  for (const [part, schemaKey] of VALIDATED_PARTS) {
+    if (schema?.[schemaKey] === undefined) continue
+    if (view === request) view = Object.create(request) as FastifyRequest
+    const original = request[part] as object
+    const copy = Object.create(Object.getPrototypeOf(original)) as Record<string, unknown>
+    for (const [name, value] of Object.entries(original)) copy[name] = Array.isArray(value) ? [...value] : value
+    Object.defineProperty(view, part, { value: copy })
+  }
+  return view
 }

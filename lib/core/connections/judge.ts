@@ -3,7 +3,7 @@
 import { setImmediate as nextTurn } from 'node:timers/promises'
 import { isPending, withDeadline } from '../../support/async.js'
 import type { GroupKey, Member } from '../groups/group-index.js'
-import { toRefusal } from '../policy/gatekeeper.js'
+import { toRefusal } from '../policy/denials.js'
 import type { Rule } from '../policy/rule.js'
 import type { LiveConnection } from './connection.js'
 

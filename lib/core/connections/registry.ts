@@ -1,7 +1,10 @@
 import type { Revocation } from '../../../types/broker.js'
+import type { Identity } from '../../../types/identity.js'
 import type { HeartbeatOptions } from '../../../types/options.js'
+import { errors } from '../../support/errors.js'
 import { GroupIndex, type GroupKey } from '../groups/group-index.js'
 import { ReauthorizeLog } from '../groups/selector.js'
+import type { GuardedRoute } from '../handshake/route-options.js'
 import { listedSubjectOf, revocableValue, subjectNamesOf, subjectOf } from '../identity/revocations.js'
 import { SlowClosers } from './closing.js'
 import type { LiveConnection } from './connection.js'
@@ -36,6 +39,21 @@ export class Registry {
 
   all (): LiveConnection[] {
     return this.index.everyMember('connection')
+  }
+
+  /** Throws unless the node has room for one more connection of this user on this route. */
+  assertRoom ({ url, limits, ownLimits }: GuardedRoute, { user, issuer }: Identity): void {
+    const { index } = this
+    const open = ownLimits.maxConnections === undefined ? this.size : index.memberCount('route', url)
+    if (open >= limits.maxConnections) throw new errors.FST_WS_AUTH_SERVER_FULL('maxConnections')
+
+    const { maxConnectionsPerUser } = limits
+    if (user === undefined || index.memberCount('user', user) < maxConnectionsPerUser) return
+    // The same id at another issuer is another person.
+    const counted = index.find([['user', [user]]]).filter(({ identity, route }) => {
+      return identity.issuer === issuer && (ownLimits.maxConnectionsPerUser === undefined || route.url === url)
+    })
+    if (counted.length >= maxConnectionsPerUser) throw new errors.FST_WS_AUTH_LIMIT_EXCEEDED('maxConnectionsPerUser')
   }
 
   add (connection: LiveConnection): void {

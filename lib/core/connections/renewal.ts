@@ -6,8 +6,8 @@ import { type Failure, logFailure, toFailure } from '../../support/failure.js'
 import { RateWindow } from '../../support/rates.js'
 import type { Member } from '../groups/group-index.js'
 import type { Credential, Grant } from '../identity/credential.js'
-import { denialBehind, toRefusal } from '../policy/gatekeeper.js'
-import { isOutage, type Rule, type Verdict } from '../policy/rule.js'
+import { denialBehind, isOutage, toRefusal } from '../policy/denials.js'
+import type { Rule, Verdict } from '../policy/rule.js'
 import { closeCodeFor, closeReasonFor } from './closing.js'
 import type { LiveConnection } from './connection.js'
 import { previewRequest } from './handle.js'
@@ -165,7 +165,7 @@ export class Renewal {
       await Promise.all(guards.map(async (guard) => {
         const denial = await gatekeeper.judge(guard.rule, grant, request, guard.resource)
         // A feature logs its own losses.
-        if (denial !== undefined && ofRooms.has(guard)) rooms.log(toRefusal(denial), 'room lost', String(guard.resource))
+        if (denial !== undefined && ofRooms.has(guard)) rooms.logLoss(guard, toRefusal(denial))
         verdicts.set(guard, denial)
       }))
     }

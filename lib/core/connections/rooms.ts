@@ -53,17 +53,21 @@ export class Rooms {
       else if (open && !this.add(name)) throw new errors.FST_WS_AUTH_LIMIT_EXCEEDED('maxRooms')
     } catch (error) {
       if (statusOf(error) === 500) logThrown(log, error, 'join failed')
-      else this.log(toFailure(error, 'join'), 'join refused', toText(room)?.slice(0, MAX_NAME_LENGTH))
+      else this.#log(toFailure(error, 'join'), 'join refused', toText(room)?.slice(0, MAX_NAME_LENGTH))
       throw error
     }
   }
 
   /** For a room that was joined too late for a renewal to judge it. */
   rejoin (guard: RoomGuard): void {
-    this.#joinGuarded(guard).catch((error: unknown) => this.log(toFailure(error, 'join'), 'room lost', guard.resource))
+    this.#joinGuarded(guard).catch((error: unknown) => this.logLoss(guard, toFailure(error, 'join')))
   }
 
-  log (failure: Failure, what: string, room: string | undefined): void {
+  logLoss ({ resource }: Guard, failure: Failure): void {
+    this.#log(failure, 'room lost', String(resource))
+  }
+
+  #log (failure: Failure, what: string, room: string | undefined): void {
     const { log, identity: { user } } = this.#connection
     logFailure(log.child({ room, user }), failure, what)
   }

@@ -31,7 +31,7 @@ export class Authenticator {
     return andThen(originRule(request), (ambientCounts) => {
       if (ambientCounts !== true) return this.#fromCarriers(request, socketRoute, false) ?? this.#refuseAmbient(request)
       const byScheme = schemes.length > 0 ? trySchemes(schemes, request) : undefined
-      return andThen(byScheme, (credential) => credential ?? this.#fromCarriers(request, socketRoute, true) ?? ANONYMOUS)
+      return andThen(byScheme, (found) => found ?? this.#fromCarriers(request, socketRoute, true) ?? ANONYMOUS)
     })
   }
 

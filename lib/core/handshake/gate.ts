@@ -49,6 +49,8 @@ const kUnwanted = Symbol.for('fastify-ws-auth.unwanted')
 /** How hooks find a route's slot, from its `config`. The gates do not depend on it. */
 export const slotIn = (config: unknown): Slot | undefined => (config as { [kSlot]?: Slot } | undefined)?.[kSlot]
 
+export const isGuarded = (request: FastifyRequest): boolean => slotIn(request.routeOptions.config)?.guard !== undefined
+
 /** An upgrade to a route that takes no sockets. @fastify/websocket opens such a socket, and then closes it. */
 export const isUnwanted = (raw: IncomingMessage): boolean => kUnwanted in raw
 
@@ -63,8 +65,8 @@ export function notReady ({ boot }: Slot): Error {
 }
 
 /**
- * Puts a gate around the route's handlers, and around whatever a later `onRoute` hook puts in their place. The outermost
- * gate refuses before a 101 is sent. The innermost has the last word, however long a wrapper has waited.
+ * Puts a gate around the route's handlers, and around whatever a later `onRoute` hook puts in their place. The
+ * outermost gate refuses before a 101 is sent. The innermost has the last word, however long a wrapper has waited.
  * A plain route's own handler gets one only when a hook gives the route a policy or a socket handler. Until then, hooks
  * see the function that the app wrote, which may be the key to its policy in a WeakMap.
  */

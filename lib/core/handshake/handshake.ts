@@ -1,6 +1,5 @@
 import type { IncomingMessage } from 'node:http'
 import type { FastifyReply, FastifyRequest, HookHandlerDoneFunction } from 'fastify'
-import type { Identity } from '../../../types/identity.js'
 import { SUBPROTOCOL } from '../../protocol/messages.js'
 import { andThen, type Eventually, isPending, withDeadline } from '../../support/async.js'
 import { errors } from '../../support/errors.js'
@@ -8,6 +7,7 @@ import { type Failure, logFailure, logThrown, toFailure } from '../../support/fa
 import { closeCodeFor } from '../connections/closing.js'
 import { isRawRoute, LiveConnection } from '../connections/connection.js'
 import { ControlSession } from '../connections/control-session.js'
+import { asBeforeValidation } from '../connections/handle.js'
 import type { ReauthorizeLog } from '../groups/selector.js'
 import { type Credential, type Grant, grantOf, isAnonymous } from '../identity/credential.js'
 import type { EarlyUpgrade } from '../plug-points.js'
@@ -96,7 +96,7 @@ export class Handshake {
       done()
     })
     const waits = []
-    if (this.isUpgrade) for (const feature of features) if (feature.beforeHandshake) waits.push(feature.beforeHandshake())
+    for (const feature of features) if (this.isUpgrade && feature.beforeHandshake) waits.push(feature.beforeHandshake())
     if (waits.length === 0) decide()
     else Promise.all(waits).then(decide)
   }
@@ -225,49 +225,15 @@ export class Handshake {
 
   /** Gives a failure if the grant has lapsed, or if the node can take no such connection now. */
   #lapseOf (grant: Grant): Failure | undefined {
-    const { gatekeeper, shutdown } = this.#route.core
+    const { gatekeeper, shutdown, registry } = this.#route.core
     try {
       gatekeeper.assertCurrent(grant)
       if (!this.isUpgrade) return undefined
       if (shutdown.refusesUpgrades) throw new errors.FST_WS_AUTH_SHUTTING_DOWN()
-      assertCapacity(this.#route, grant.identity)
+      registry.assertRoom(this.#route, grant.identity)
       return undefined
     } catch (error) {
       return error as Failure
     }
   }
-}
-
-/** Throws unless the node has room for one more connection of this user on this route. */
-function assertCapacity ({ url, limits, ownLimits, core: { registry } }: GuardedRoute, { user, issuer }: Identity): void {
-  const { index } = registry
-  const open = ownLimits.maxConnections === undefined ? registry.size : index.memberCount('route', url)
-  if (open >= limits.maxConnections) throw new errors.FST_WS_AUTH_SERVER_FULL('maxConnections')
-
-  if (user === undefined || index.memberCount('user', user) < limits.maxConnectionsPerUser) return
-  // The same id at another issuer is another person.
-  const counted = index.find([['user', [user]]]).filter(({ identity, route }) => {
-    return identity.issuer === issuer && (ownLimits.maxConnectionsPerUser === undefined || route.url === url)
-  })
-  if (counted.length >= limits.maxConnectionsPerUser) throw new errors.FST_WS_AUTH_LIMIT_EXCEEDED('maxConnectionsPerUser')
-}
-
-const VALIDATED_PARTS = [['params', 'params'], ['query', 'querystring'], ['headers', 'headers']] as const
-
-/**
- * The request as the route's policy saw it. A schema goes on to coerce and strip its parts, and the policy must not
- * find `42` at a refresh where it found `'42'` at the handshake.
- */
-function asBeforeValidation (request: FastifyRequest): FastifyRequest {
-  const { schema } = request.routeOptions
-  let view = request
-  for (const [part, schemaKey] of VALIDATED_PARTS) {
-    if (schema?.[schemaKey] === undefined) continue
-    if (view === request) view = Object.create(request) as FastifyRequest
-    const original = request[part] as object
-    const copy = Object.create(Object.getPrototypeOf(original)) as Record<string, unknown>
-    for (const [name, value] of Object.entries(original)) copy[name] = Array.isArray(value) ? [...value] : value
-    Object.defineProperty(view, part, { value: copy })
-  }
-  return view
 }

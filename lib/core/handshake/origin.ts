@@ -3,7 +3,7 @@ import type { OriginCheck, WsAuthOptions } from '../../../types/options.js'
 import { errors } from '../../support/errors.js'
 import { expectOption } from '../../support/expect.js'
 import { toFailure, toReadable } from '../../support/failure.js'
-import { isOutage } from '../policy/rule.js'
+import { isOutage } from '../policy/denials.js'
 
 /** Gives whether what a browser sends unasked counts for this request. Throws if the origin may not connect at all. */
 export type OriginRule = (request: FastifyRequest) => boolean | Promise<boolean>

@@ -185,7 +185,8 @@ function guardOf (declared: Declared, scopes: Scopes, proxy: WebSocketServer | u
   const guard = scope.guardFor({ ...route, url }, proxy)
   if (guard === undefined) return undefined
   if (isSocketRoute(route) && server !== scope.app.websocketServer) {
-    throw unprotected(`${name} was declared before the plugin had loaded; write await app.register(wsAuth, …) ahead of it`)
+    throw unprotected(`${name} was declared before the plugin had loaded; ` +
+      'write await app.register(wsAuth, …) ahead of it')
   }
   if (slotIn(route.config) !== slot) {
     throw unprotected(`an onRoute hook replaced the config of ${name}; have it spread the old config into the new one`)

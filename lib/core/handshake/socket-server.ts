@@ -49,7 +49,7 @@ function choose (offered: Set<string>, request: IncomingMessage, appChoice?: Han
 }
 
 /** Has the server make guarded sockets. An upgrade that was accepted early gets the socket that it has already. */
-function takeOver (server: WebSocketServer, Outbox: Link['Outbox'], maxPayload: number, isBooting: () => boolean): void {
+function takeOver (server: WebSocketServer, Outbox: Link['Outbox'], maxPayload: number, isBooting = () => false): void {
   prepared.set(server, Outbox)
   keepChoosing(server.options, choose, isBooting)
   guardUpgrades(server, Outbox, (request) => {
@@ -73,7 +73,7 @@ export function guardProxyServer (app: FastifyInstance, proxy: WebSocketServer):
   if (prepared.has(proxy)) return
   const main = app.websocketServer as WebSocketServer
   const Outbox = proxy.constructor === main.constructor ? prepared.get(main)! : PublicOutbox
-  takeOver(proxy, Outbox, proxy.options.maxPayload || Infinity, () => false)
+  takeOver(proxy, Outbox, proxy.options.maxPayload || Infinity)
   const { handleUpgrade } = proxy
   proxy.handleUpgrade = (request, transport, head, callback) => {
     // An early upgrade's own call only opens the socket.

@@ -1,50 +1,15 @@
 // policies.ts compiles each policy to a rule (rule.ts), from the conditions in conditions.ts. The gatekeeper runs the
-// rules, and checks expiry and revocation around them.
+// rules, and checks expiry and revocation around them. denials.ts turns a no into an error.
 import type { FastifyRequest } from 'fastify'
 import type { Identity } from '../../../types/identity.js'
 import { andThen, type Eventually, withDeadline } from '../../support/async.js'
 import { errors } from '../../support/errors.js'
-import { type Failure, logFailure, toFailure } from '../../support/failure.js'
 import { type Credential, FOREIGN_ANONYMOUS, type Grant, isAnonymous, setGrant } from '../identity/credential.js'
 import type { Identifier } from '../identity/identifier.js'
 import { Revocations } from '../identity/revocations.js'
+import { isPermitted, toRefusal } from './denials.js'
 import type { Policies } from './policies.js'
-import { type Denial, isOutage, mayBeOutage, type Rule, type Verdict } from './rule.js'
-
-const ERROR_FOR_NEED = {
-  permission: errors.FST_WS_AUTH_FORBIDDEN,
-  token: errors.FST_WS_AUTH_TOKEN_MISSING,
-  'sign-in': errors.FST_WS_AUTH_AUTH_TOO_OLD,
-  origin: errors.FST_WS_AUTH_ORIGIN_FORBIDDEN
-}
-
-const denials = new WeakMap<Error, Denial>()
-
-/** The policy's denial behind an error, if that is what it is. */
-export function denialBehind (error: Error): Denial | undefined {
-  return denials.get(error)
-}
-
-/** Whether a check has refused by a throw that may be an outage. A caller who had access should then try again. */
-export const checkThrew = (error: Error): boolean => mayBeOutage(denialBehind(error)?.cause)
-
-export function toRefusal (denial: Denial): Failure {
-  const { policy, condition, cause } = denial
-  const error = isOutage(cause) ? toFailure(cause, 'a policy\'s check') : new ERROR_FOR_NEED[denial.needs]({ cause })
-  if (error.statusCode !== 503) denials.set(error, denial)
-  return Object.assign(error as Failure, { policy, condition })
-}
-
-/** Turns a decision into a boolean, and logs a no. */
-export async function isPermitted (request: FastifyRequest, decision: Promise<void>): Promise<boolean> {
-  try {
-    await decision
-    return true
-  } catch (error) {
-    logFailure(request.log, toFailure(error, 'authorize'), 'not authorized')
-    return false
-  }
-}
+import type { Rule, Verdict } from './rule.js'
 
 export class Gatekeeper {
   readonly policies: Policies
@@ -77,8 +42,8 @@ export class Gatekeeper {
     })
   }
 
-  judge (rule: Rule, { credential, identity }: Grant, request: FastifyRequest, resource?: unknown): Eventually<Verdict> {
-    return rule({ identity, request, resource, foreign: credential === FOREIGN_ANONYMOUS })
+  judge (rule: Rule, grant: Grant, request: FastifyRequest, resource?: unknown): Eventually<Verdict> {
+    return rule({ identity: grant.identity, request, resource, foreign: grant.credential === FOREIGN_ANONYMOUS })
   }
 
   /** Whether the grant has neither expired nor been revoked. */

@@ -1,6 +1,6 @@
 import type { PolicyContext, PolicyRules } from '../../../types/policy.js'
 import { andThen, type Eventually, isPending } from '../../support/async.js'
-import { MAX_CAUSES, statusOf } from '../../support/failure.js'
+import { isOutage, mayBeOutage } from './denials.js'
 
 export interface RuleContext extends PolicyContext {
   /** An anonymous caller, sent by another site's page. */
@@ -53,36 +53,4 @@ export function anyOf (rules: readonly Rule[], policy: string): Rule {
     return andThen(rule(context), (denial) => denial && from([...denials, denial], context))
   }
   return (context) => from([], context)
-}
-
-// A check that throws always refuses. What it threw decides whether the caller should try again.
-
-/** Node's codes for a service that cannot be reached. */
-const UNREACHABLE = new Set<unknown>([
-  'ECONNREFUSED', 'ECONNRESET', 'ECONNABORTED', 'EPIPE', 'ETIMEDOUT', 'ENOTFOUND',
-  'EAI_AGAIN', 'EHOSTUNREACH', 'ENETUNREACH'
-])
-
-/** A check throws these when a record is missing. Telling the caller would show which records exist. */
-const SLIPS = [TypeError, RangeError, ReferenceError, SyntaxError]
-
-function isRefusal (thrown: unknown): boolean {
-  const status = statusOf(thrown) ?? 500
-  return status >= 400 && status <= 499
-}
-
-/** A throw with no status and no code may be the app's decision, or an outage. */
-export function mayBeOutage (thrown: unknown): boolean {
-  return thrown !== undefined && !isRefusal(thrown) && !SLIPS.some((slip) => thrown instanceof slip)
-}
-
-/** `thrown` must be readable. Database drivers and `fetch` wrap the network's error as a `cause`. */
-export function isOutage (thrown: unknown): boolean {
-  if (statusOf(thrown) === 503) return true
-  let error = thrown as { code?: unknown, name?: unknown, cause?: unknown } | null | undefined
-  for (let depth = 0; depth <= MAX_CAUSES && error && !isRefusal(error); depth++) {
-    if (UNREACHABLE.has(error.code) || error.name === 'TimeoutError') return true
-    error = error.cause as typeof error
-  }
-  return false
 }
