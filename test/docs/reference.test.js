@@ -1,4 +1,4 @@
-import { readdirSync, readFileSync } from 'node:fs'
+import { existsSync, readdirSync, readFileSync } from 'node:fs'
 import { join } from 'node:path'
 import Fastify from 'fastify'
 import wsAuth, { CloseCode } from 'fastify-ws-auth'
@@ -58,4 +58,16 @@ t.test('the architecture has every folder', async (t) => {
   const page = read('docs/architecture.md')
   const folders = readdirSync(join(root, 'lib')).filter((name) => !name.endsWith('.ts'))
   t.strictSame(folders.filter((name) => !page.includes(`| \`lib/${name}/\` |`)), [])
+})
+
+t.test('the files that the threat model lists exist, and are as short as it says', async (t) => {
+  const [, ...promises] = /## What to read\n(.*?)\n## /s.exec(read('docs/threat-model.md'))[1].split('\n### ')
+  t.equal(promises.length, 2)
+  for (const text of promises) {
+    const paths = text.match(/(?<=`)[\w/-]+(?:\.ts|\/)(?=`)/g)
+    t.strictSame(paths.filter((path) => !existsSync(join(root, 'lib', path))), [])
+    const lines = text.match(/(?<=^\| `)[\w/-]+\.ts/gm).map((path) => read('lib', path)).join('').split('\n').length
+    const bound = Number(/under ([\d,]+) lines/.exec(text)[1].replace(',', ''))
+    t.ok(lines < bound, `${lines} lines are under ${bound}`)
+  }
 })
