@@ -18,8 +18,10 @@ function dropIfUnanswered (socket: Socket): void {
  * No route sees them, and the plugin does not guard them. Call it on the root, after the plugin is registered.
  */
 export function passUpgrades (app: AnyApp, isTheirs: (request: FastifyRequest) => boolean): void {
-  expectArgument(typeof isTheirs === 'function', 'passUpgrades() takes the app, and a function from the request to true or false')
-  expectArgument(app.hasDecorator('wsAuth'), 'passUpgrades() needs the plugin; write await app.register(wsAuth, …) ahead of it')
+  expectArgument(typeof isTheirs === 'function',
+    'passUpgrades() takes the app, and a function from the request to true or false')
+  expectArgument(app.hasDecorator('wsAuth'),
+    'passUpgrades() needs the plugin; write await app.register(wsAuth, …) ahead of it')
   expectOtherListeners(app)
   app.addHook('onRequest', (request, reply, done) => {
     if (request.ws && isTheirs(request) === true) {

@@ -1,11 +1,17 @@
-import type { RouteOptions } from 'fastify'
-import type { AnyApp } from '../../types/any-app.js'
+// Guards the routes that another library declares, and tells that library's callbacks who is calling.
+import type { IncomingMessage } from 'node:http'
+import type { Http2ServerRequest } from 'node:http2'
+import type { FastifyRequest, RouteOptions } from 'fastify'
+import type { AnyApp, AnyRequest } from '../../types/any-app.js'
+import type { Identity } from '../../types/identity.js'
 import type { ProtectOptions } from '../../types/integrations.js'
 import type { RouteConfig } from '../../types/options.js'
 import { noteProtected } from '../compat/upgrade-listeners.js'
 import { coreOf } from '../core/core.js'
 import { expectPolicies } from '../core/handshake/gate.js'
+import { connectionOf, handshakeOf } from '../core/handshake/handshake.js'
 import { misplacedPolicy, namesPolicy, readProtocol, unprotected } from '../core/handshake/route-options.js'
+import { grantOf } from '../core/identity/credential.js'
 import { expectArgument, expectKeys, expectOption, isRecord } from '../support/expect.js'
 import { readLimits } from '../support/limits.js'
 
@@ -19,7 +25,8 @@ const declarations = new WeakMap<RouteOptions, Declaration>()
 
 function apply (route: RouteOptions, { policy, protocol, limits }: ProtectOptions): void {
   // A misplaced policy stops the boot. Ours must not cover it up, since it may be the weaker one.
-  const own = declarations.get(route) ?? { hasPolicy: namesPolicy(route) || misplacedPolicy(route) !== undefined, config: route.config?.wsAuth }
+  const hasPolicy = namesPolicy(route) || misplacedPolicy(route) !== undefined
+  const own = declarations.get(route) ?? { hasPolicy, config: route.config?.wsAuth }
   declarations.set(route, own)
   if (!own.hasPolicy) route.policy = policy
   // The boot reports a config of the wrong shape, which spreading would hide.
@@ -48,7 +55,8 @@ export function protect (scope: AnyApp, options: ProtectOptions): void {
   expectArgument(typeof scope?.addHook === 'function', 'protect() takes a Fastify instance, and then its options')
   expectKeys(options, 'protect', ['policy', 'protocol', 'limits'])
   expectOption(options.policy, 'protect.policy', 'be a policy, such as \'authenticated\'')
-  const checked = { policy: options.policy, protocol: readProtocol(options.protocol, 'protect.protocol'), limits: readLimits(options.limits, 'protect.limits') }
+  const protocol = readProtocol(options.protocol, 'protect.protocol')
+  const checked = { policy: options.policy, protocol, limits: readLimits(options.limits, 'protect.limits') }
 
   expectPolicies(scope)
   let hasRoutes = false
@@ -64,4 +72,16 @@ export function protect (scope: AnyApp, options: ProtectOptions): void {
     throw unprotected('protect() covers no route; call it before the library is registered, ' +
       'and register the library on the same scope')
   })
+}
+
+/**
+ * The current identity of a Fastify request, or of its raw Node request. Call it each time you need the identity,
+ * since a refresh or `reauthorize` replaces it. Like `request.identity`, it is `null` until a policy has passed.
+ */
+export function identityOf (request: AnyRequest | IncomingMessage | Http2ServerRequest): Identity {
+  const isRequest = isRecord(request) && ('raw' in request || 'headers' in request)
+  expectArgument(isRequest, 'identityOf() takes a Fastify request, or its raw Node request')
+  const raw = ('raw' in request ? request.raw : request) as IncomingMessage
+  const grant = grantOf(request as FastifyRequest) ?? connectionOf(raw) ?? handshakeOf(raw)?.grant
+  return grant?.identity ?? null as never
 }

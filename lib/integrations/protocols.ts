@@ -25,7 +25,7 @@ function fieldsOf (data: Buffer, isBinary: boolean | undefined): Record<string, 
   }
 }
 
-/** For a first message in JSON whose field `kindField` is `kind`, and whose `paramsField` holds the client's `connectionParams`. */
+/** For a first message in JSON whose `kindField` is `kind`, and whose `paramsField` holds the `connectionParams`. */
 function fromConnectionParams (kindField: string, kind: string, paramsField: string): Protocol['tokenFrom'] {
   return (firstMessage, isBinary) => {
     const message = fieldsOf(firstMessage, isBinary)
@@ -103,7 +103,8 @@ export const hocuspocus: Readonly<Protocol> = Object.freeze({
     const name = isBinary === false ? undefined : stringAt(firstMessage, 0)
     if (name === undefined) return undefined
     const tokenAt = name.end + AUTH_WITH_TOKEN.length
-    const token = AUTH_WITH_TOKEN.equals(firstMessage.subarray(name.end, tokenAt)) ? stringAt(firstMessage, tokenAt) : undefined
+    if (!AUTH_WITH_TOKEN.equals(firstMessage.subarray(name.end, tokenAt))) return undefined
+    const token = stringAt(firstMessage, tokenAt)
     return (token && Buffer.from(firstMessage.subarray(token.start, token.end)).toString()) || undefined
   },
   [kPrecedesToken]: isDocumentMessage
