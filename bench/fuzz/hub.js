@@ -1,7 +1,7 @@
 import { deepStrictEqual, ok } from 'node:assert/strict'
 import fc from 'fast-check'
-import { readInvocation } from '../../dist/lib/hub/messages.js'
-import { RecordReader } from '../../dist/lib/hub/records.js'
+import { JsonProtocol } from '../../dist/lib/hub/json.js'
+import { readInvocation } from '../../dist/lib/hub/protocol.js'
 import { damage, damaged, isObject, jsonOr, soup } from './inputs.js'
 
 const MAX_BYTES = 200
@@ -74,10 +74,9 @@ function checkInvocation (record) {
 export default fc.property(fc.array(record, { maxLength: 4 }), damage, fc.array(fc.nat(90)), (records, edits, cuts) => {
   const bytes = damaged(Buffer.from(records.join('')), edits)
   const events = []
-  const reader = new RecordReader(
+  const reader = new JsonProtocol({}, MAX_DEPTH).newReader(
     { record: (value) => events.push(value) > 0, tooLarge: () => events.push('too large') },
-    MAX_BYTES,
-    MAX_DEPTH
+    MAX_BYTES
   )
   let start = 0
   try {

@@ -1,8 +1,7 @@
 import { deepStrictEqual, fail } from 'node:assert/strict'
 import * as library from '@msgpack/msgpack'
 import fc from 'fast-check'
-import { withLength } from '../../dist/lib/hub/message-pack/framing.js'
-import { MessagePackProtocol } from '../../dist/lib/hub/message-pack/protocol.js'
+import { MessagePackProtocol, withLength } from '../../dist/lib/hub/message-pack.js'
 import { damage, damaged } from './inputs.js'
 
 const MAX_BYTES = 200

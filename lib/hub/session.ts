@@ -1,3 +1,4 @@
+// The server's side of one hub connection, from the protocol's handshake to `onDisconnected`.
 import type { RawData } from 'ws'
 import { CallError, describeThrow } from '../calls/call-error.js'
 import { Cancellation } from '../calls/context.js'
@@ -11,43 +12,37 @@ import { CloseCode } from '../protocol/close-codes.js'
 import { withDeadline } from '../support/async.js'
 import { errors } from '../support/errors.js'
 import { type Failure, logFailure, logThrown, toReadable } from '../support/failure.js'
-import { HubContext } from './context.js'
-import { Exchange, sendCounted } from './exchange.js'
-import { awaitHandshake } from './handshake-wait.js'
+import { readCommand, toOutcome } from './audience.js'
 import type { HubHost } from './host.js'
-import { errorText } from './hub-error.js'
-import { Intake, type IntakeOwner } from './intake.js'
-import { closeMessage, isAboutCall, MessageType } from './messages.js'
-import { readOrder, toOutcome } from './orders.js'
-import type { HubProtocol } from './protocol.js'
-import type { HubRecord } from './records.js'
+import { limitHandshake, RecordInbox } from './inbox.js'
+import { HubContext, HubPeer, sendCounted } from './peer.js'
+import {
+  closeMessage, errorText, type HubProtocol, type HubRecord, isAboutCall, MessageType, readHandshake
+} from './protocol.js'
 
-/** The server's side of one hub connection, from the protocol's handshake to `onDisconnected`. */
-export class HubSession implements Session, IntakeOwner {
+export class HubSession implements Session {
   readonly connection: LiveConnection
   /** Absent before the handshake. */
   protocol: HubProtocol | undefined
   readonly #host: HubHost
-  readonly #intake: Intake
-  readonly #lifetime = new Cancellation()
-  #stopWaiting: (() => void) | undefined
+  readonly #inbox = new RecordInbox(this)
+  #liftHandshakeLimits: (() => void) | undefined
   /** Resolves to whether `onConnected` succeeded. */
-  #connected: Promise<boolean> | undefined
+  #onConnectedResult: Promise<boolean> | undefined
   /** Aborts the signal of `onConnected`, at the end of the connection or of its principal. */
-  #greeting: Cancellation | undefined
-  #isGreeting = false
-  #lastWords: Promise<unknown> | undefined
-  /** A drain has closed the connection while it was busy, so its calls have used up their time. */
-  #isCutShort = false
-  #onFinished: (() => void) | undefined
+  #onConnectedCancellation: Cancellation | undefined
+  /** `onConnected` is running, or has failed. */
+  #isUnconfirmed = false
+  #hasEnded = false
+  #onCallsStopped: (() => void) | undefined
   // Made on first use: many connections only listen.
-  #exchange: Exchange | undefined
+  #peer: HubPeer | undefined
 
   constructor (host: HubHost, connection: LiveConnection) {
     this.#host = host
     this.connection = connection
-    this.#intake = new Intake(this, host.json)
-    this.#stopWaiting = awaitHandshake(connection, (error) => this.closeOver(error))
+    this.#inbox.readAs(host.protocols.get('json')!)
+    this.#liftHandshakeLimits = limitHandshake(this)
     connection.socket.on('close', (code, reason) => this.#end(code, String(reason)))
   }
 
@@ -56,58 +51,65 @@ export class HubSession implements Session, IntakeOwner {
   }
 
   intercept (data: RawData): boolean {
-    if (this.connection.open || this.connection.isDraining) this.#intake.add(data as Buffer)
+    if (this.connection.open || this.connection.isDraining) this.#inbox.add(data as Buffer)
     return true
   }
 
-  take (record: HubRecord, bytes: number): void {
-    this.#host.counts.messagesReceived++
-    if (this.protocol === undefined) this.#shakeHands(record)
-    else if (isAboutCall(record)) this.#calls().take(record, bytes)
-    else if (record.type === MessageType.Close) this.#leave()
+  receive (record: HubRecord, bytes: number): void {
+    const { connection } = this
+    connection.core.monitor.counts.messagesReceived++
+    if (this.protocol === undefined) return this.#acceptHandshake(record)
+    if (isAboutCall(record)) return this.#ensurePeer().receive(record, bytes)
+    if (record.type !== MessageType.Close) return
+    this.#inbox.stop()
+    // The server closes the socket, but the client has asked for it, so what it sent before still counts.
+    if (connection.open) connection.close(CloseCode.Normal, '', true)
   }
 
+  /** Gives a promise while its calls have too many bytes pending. */
   room (): Promise<void> | undefined {
-    return this.#exchange?.dispatcher.flow.room()
+    return this.#peer?.dispatcher.flow.room()
   }
 
   /** `onDisconnected` is owed to the principal that connected, and a running `onConnected` may yet refuse it. */
   canChangePrincipal (): boolean {
-    return this.#host.settings.onDisconnected === undefined && !this.#isGreeting && !this.connection.isReadingBehind
+    return this.#host.settings.onDisconnected === undefined && !this.#isUnconfirmed && !this.connection.isReadingBehind
   }
 
   onIdentityChange ({ ending }: IdentityChange): void {
     if (ending !== undefined) {
-      this.#exchange = this.#exchange?.handOver(ending)
-      this.#greeting?.abort(ending)
-      if (this.#connected !== undefined) this.#connected = this.#greet()
+      this.#peer = this.#peer?.handOver(ending)
+      this.#onConnectedCancellation?.abort(ending)
+      if (this.#onConnectedResult !== undefined) this.#onConnectedResult = this.#runOnConnected()
     }
-    this.#exchange?.dispatcher.review()
+    this.#peer?.dispatcher.review()
+  }
+
+  onCommand (given: Command): Promise<unknown> {
+    const command = readCommand(given)
+    if (command.action === 'refresh') return toOutcome(this.#refresh(command.credential))
+    const encode = (id: string): Message => this.protocol!.relay(new Message(command.record), command.details, id)
+    return toOutcome(this.#ensurePeer().invoke(encode), command.typed)
   }
 
   beforeClose (code: number, reason: string, writeLast: (message: Message) => void): void {
+    if (this.#hasEnded) return
     // This is what tells the client whether to come back.
-    if (this.#lifetime.reason === undefined) writeLast(closeMessage(this.protocol, code, reason))
-    if (this.connection.isDraining && code === CloseCode.GoingAway) {
-      this.#isCutShort = this.connection.idle() !== undefined
-      if (!this.#isCutShort) this.#lastWords = this.#awaitLastWords()
-    }
+    writeLast(closeMessage(this.protocol, code, reason))
+    // A drain waits for a connection's calls before it closes. If some still run, they have used up their time.
+    const isDrain = this.connection.isDraining && code === CloseCode.GoingAway
+    const isOutOfTime = isDrain && this.connection.idle() !== undefined
+    const pong = isDrain && !isOutOfTime ? this.#pingOnce() : undefined
     // The app's code is told once the connection is out of its groups.
-    queueMicrotask(() => this.#end(code, reason))
+    queueMicrotask(() => this.#end(code, reason, isOutOfTime, pong))
   }
 
-  /** Its calls go on from here until `#finishCalls` stops them, and the peer decides how soon its socket closes. */
+  /** Its calls go on from here until `#stopCalls`, and the peer decides how soon its socket closes. */
   onEnd (): Promise<void> | undefined {
-    return this.#lifetime.reason === undefined ? new Promise((resolve) => { this.#onFinished = resolve }) : undefined
+    return this.#hasEnded ? undefined : new Promise((resolve) => { this.#onCallsStopped = resolve })
   }
 
-  onCommand (command: Command): Promise<unknown> {
-    const order = readOrder(command)
-    if (order.action === 'refresh') return toOutcome(this.#refresh(order.credential))
-    return toOutcome(this.#calls().ask((id) => this.protocol!.relay(new Message(order.record), order.details, id)), order.typed)
-  }
-
-  closeOver (error: unknown): void {
+  fail (error: unknown): void {
     const { connection } = this
     if (error instanceof errors.FST_WS_AUTH_HUB_PROTOCOL) {
       logFailure(connection.log, error as Failure, 'closing a hub connection')
@@ -118,45 +120,40 @@ export class HubSession implements Session, IntakeOwner {
     }
   }
 
-  #calls (): Exchange {
-    return (this.#exchange ??= new Exchange(this.#host, this.connection, this.protocol!))
+  #ensurePeer (): HubPeer {
+    return (this.#peer ??= new HubPeer(this.#host, this.connection, this.protocol!))
   }
 
-  #shakeHands (request: HubRecord): void {
-    const protocol = this.protocol = this.#host.protocolFor(request)
-    this.#stopWaiting!()
-    this.#stopWaiting = undefined
-    this.#intake.switchTo(protocol)
+  #acceptHandshake (request: HubRecord): void {
+    const protocol = this.protocol = readHandshake(request, this.#host.protocols)
+    this.#liftHandshakeLimits!()
+    this.#liftHandshakeLimits = undefined
+    this.#inbox.readAs(protocol)
     sendCounted(this.connection, protocol.accepted)
-    if (this.connection.open) this.#host.keepAlive(this)
-    if (this.#host.settings.onConnected !== undefined) this.#connected = this.#greet()
+    this.#host.keepAlive()
+    if (this.#host.settings.onConnected !== undefined) this.#onConnectedResult = this.#runOnConnected()
   }
 
-  async #greet (): Promise<boolean> {
+  async #runOnConnected (): Promise<boolean> {
+    const { connection } = this
     const { onConnected } = this.#host.settings
-    const { dispatcher } = this.#calls()
-    const greeting = this.#greeting = new Cancellation()
-    dispatcher.hold()
-    this.#isGreeting = true
+    const peer = this.#ensurePeer()
+    const cancellation = this.#onConnectedCancellation = new Cancellation()
+    peer.dispatcher.hold()
+    this.#isUnconfirmed = true
     try {
-      await onConnected!(new HubContext(this.#calls(), greeting, 'onConnected'))
+      await onConnected!(new HubContext(peer, cancellation, 'onConnected'))
     } catch (thrown) {
       const error = toReadable(thrown)
-      if (error instanceof CallError) this.connection.close(CloseCode.Forbidden, errorText(describeThrow(this.connection.log, error, 'onConnected')))
-      else if (!greeting.explains(error)) this.closeOver(error)
-      dispatcher.close(new errors.FST_WS_AUTH_CONNECTION_CLOSED())
+      const refusal = error instanceof CallError ? describeThrow(connection.log, error, 'onConnected') : undefined
+      if (refusal !== undefined) connection.close(CloseCode.Forbidden, errorText(refusal))
+      else if (!cancellation.explains(error)) this.fail(error)
+      peer.dispatcher.close(new errors.FST_WS_AUTH_CONNECTION_CLOSED())
       return false
     }
-    this.#isGreeting = false
-    dispatcher.release()
+    this.#isUnconfirmed = false
+    peer.dispatcher.release()
     return true
-  }
-
-  /** The server closes the socket, but the client has asked for it, so what it sent before still counts. */
-  #leave (): void {
-    const { connection } = this
-    this.#intake.stop()
-    if (connection.open) connection.close(CloseCode.Normal, '', true)
   }
 
   /** Gives the expiry that is now in force. */
@@ -167,47 +164,59 @@ export class HubSession implements Session, IntakeOwner {
     return connection.credential.expiresAt
   }
 
-  /** A pong comes behind all that the client has sent. One that does not answer must leave `onDisconnected` its time. */
-  #awaitLastWords (): Promise<unknown> {
-    const { socket } = this.connection
+  /** The pong comes behind all that the client has sent. The wait is short, to leave `onDisconnected` its time. */
+  #pingOnce (): Promise<unknown> {
+    const { socket, core } = this.connection
     socket.ping()
     const answered = new Promise((resolve) => socket.once('pong', resolve).once('close', resolve))
-    return withDeadline(this.#host.shutdown.timeout / 4, () => answered).catch(() => {})
+    return withDeadline(core.shutdown.timeout / 4, () => answered).catch(() => {})
   }
 
-  #end (code: number, reason: string): void {
-    if (this.#lifetime.reason !== undefined) return
+  #end (code: number, reason: string, isOutOfTime = false, pong?: Promise<unknown>): void {
+    if (this.#hasEnded) return
+    this.#hasEnded = true
     const closed = new errors.FST_WS_AUTH_CONNECTION_CLOSED()
-    this.#stopWaiting?.()
-    this.#host.forget(this)
-    this.#lifetime.abort(closed)
-    this.#greeting?.abort(closed)
-    this.#exchange?.stopAsking(closed)
-    const lastCalls = this.#finishCalls(closed)
+    this.#liftHandshakeLimits?.()
+    this.#onConnectedCancellation?.abort(closed)
+    this.#peer?.rejectInvokes(closed)
+    if (this.protocol === undefined) return this.#stopCalls(closed)
+    const lastCalls = isOutOfTime ? undefined : this.#finishCalls(closed, pong)
+    if (lastCalls === undefined) this.#stopCalls(closed)
 
     const { onDisconnected } = this.#host.settings
-    if (this.protocol === undefined || (onDisconnected ?? lastCalls) === undefined) return
-    this.#host.shutdown.waitFor(Promise.all([this.#connected ?? true, lastCalls])
-      .then(([succeeded]) => succeeded && onDisconnected?.(new HubContext(this.#calls(), this.#lifetime, 'onDisconnected'), { code, reason }))
-      .catch((error: unknown) => logThrown(this.connection.log, error, 'onDisconnected failed')))
+    if ((onDisconnected ?? lastCalls) === undefined) return
+    const cancellation = new Cancellation()
+    cancellation.abort(closed)
+    const finished = Promise.all([this.#onConnectedResult ?? true, lastCalls]).then(([wasConnected]) => {
+      if (!wasConnected) return undefined
+      return onDisconnected?.(new HubContext(this.#ensurePeer(), cancellation, 'onDisconnected'), { code, reason })
+    })
+    const { core, log } = this.connection
+    core.shutdown.waitFor(finished.catch((error: unknown) => logThrown(log, error, 'onDisconnected failed')))
   }
 
-  /** A client's `send` resolves once the call has left, so a client that then leaves expects it to run. Gives a promise if any has to. */
-  #finishCalls (closed: Error): Promise<void> | undefined {
+  /**
+   * A client's `send` resolves once the call has left, so a client that then leaves expects it to run. If any has to,
+   * gives a promise for when all have run or been stopped. Calls may still arrive until `pong`.
+   */
+  #finishCalls (closed: Error, pong: Promise<unknown> | undefined): Promise<void> | undefined {
     const { connection } = this
-    const stop = (): undefined => {
-      this.#onFinished?.()
-      this.#intake.stop()
-      this.#exchange?.dispatcher.close(closed)
-    }
-    const isOwed = !this.#isCutShort && (this.#lastWords ?? this.#intake.unread ?? this.#exchange?.dispatcher.owesCalls())
-    const timeout = connection.isDraining ? this.#host.shutdown.timeout / 2 : connection.limits.handshakeTimeout
-    if (this.protocol === undefined || !connection.mayHearHeld() || !isOwed) return stop()
-    this.#calls().dispatcher.windDown(closed)
+    const hasCallsLeft = pong ?? this.#inbox.unread ?? this.#peer?.dispatcher.owesCalls()
+    if (!hasCallsLeft || !connection.mayHearHeld()) return undefined
+    this.#ensurePeer().dispatcher.windDown(closed)
+    const timeout = connection.isDraining ? connection.core.shutdown.timeout / 2 : connection.limits.handshakeTimeout
     return withDeadline(timeout, async () => {
-      await this.#lastWords
-      await this.#intake.unread
+      await pong
+      await this.#inbox.unread
       await connection.idle()
-    }).catch(() => connection.log.warn('dropping the calls that a client left behind: they took longer than %d ms', timeout)).then(stop)
+    }).catch(() => {
+      connection.log.warn('dropping the calls that a client left behind: they took longer than %d ms', timeout)
+    }).then(() => this.#stopCalls(closed))
+  }
+
+  #stopCalls (reason: Error): void {
+    this.#onCallsStopped?.()
+    this.#inbox.stop()
+    this.#peer?.dispatcher.close(reason)
   }
 }

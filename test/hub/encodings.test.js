@@ -5,7 +5,7 @@ import t from 'tap'
 import { memoryBroker } from 'fastify-ws-auth'
 import fuzzMessagePack from '../../bench/fuzz/message-pack.js'
 import { hubAt } from '../../dist/lib/hub/audience.js'
-import { withLength } from '../../dist/lib/hub/message-pack/framing.js'
+import { withLength } from '../../dist/lib/hub/message-pack.js'
 import { kCore } from '../../dist/lib/core/core.js'
 import { alice, bob, collect, invocation, packing, record, startHub } from './helpers.js'
 

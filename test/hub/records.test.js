@@ -1,6 +1,6 @@
 import fc from 'fast-check'
 import t from 'tap'
-import { RecordReader } from '../../dist/lib/hub/records.js'
+import { JsonProtocol } from '../../dist/lib/hub/json.js'
 
 const settings = { seed: 30, numRuns: 400 }
 
@@ -17,10 +17,9 @@ const depthOf = (each) =>
 /** Feeds `bytes` in pieces, and gives the records and how the reading ended. */
 function read (bytes, cutAt, { maxBytes = 1e6, maxDepth = 64 } = {}) {
   const outcome = { records: [], end: 'open' }
-  const reader = new RecordReader(
+  const reader = new JsonProtocol({}, maxDepth).newReader(
     { record: (each) => outcome.records.push(each) > 0, tooLarge: () => { outcome.end = 'too large' } },
-    maxBytes,
-    maxDepth
+    maxBytes
   )
   const bounds = [0, ...cutAt.map((cut) => cut % (bytes.length + 1)).sort((a, b) => a - b), bytes.length]
   try {

@@ -1,0 +1,118 @@
+// A hub's three routes: the socket, negotiate and refresh.
+import type { FastifyInstance, FastifyReply, FastifyRequest, HookHandlerDoneFunction, RouteOptions } from 'fastify'
+import { beforeFirstLogLine, beforeRoutingUpgrade } from '../compat/fastify.js'
+import { slotIn } from '../core/handshake/gate.js'
+import { connectionOf, handshakeOf } from '../core/handshake/handshake.js'
+import { redactUrl } from '../core/handshake/query-secrets.js'
+import { setRefusalHeaders } from '../core/handshake/refusal.js'
+import { kNamespace } from '../core/handshake/route-options.js'
+import { withDeadline } from '../support/async.js'
+import { expectOption, isRecord } from '../support/expect.js'
+import { toFailure } from '../support/failure.js'
+import type { HubHost } from './host.js'
+import { checkPolicy, checkRefresh, negotiate, ownerOf, refresh } from './negotiate.js'
+import { HubSession } from './session.js'
+
+type Step<Result> = (host: HubHost, request: FastifyRequest, reply: FastifyReply) => Promise<Result>
+
+/** What an upgrade's `id` parameter held. */
+const presentedTokens = new WeakMap<FastifyRequest, string>()
+
+const isSocketOf = (host: HubHost, config: object | undefined): boolean => Object(config)[kNamespace] === host
+
+/** Declares the socket's route and the two beside it. Gives the hub's URL, prefix included. */
+export function declareRoutes (app: FastifyInstance, url: string, host: HubHost): string {
+  let socketRoute: RouteOptions | undefined
+  app.addHook('onRoute', (route) => {
+    // A copy, since Fastify goes on to add a slash to the URL at the root of a prefix.
+    if (isSocketOf(host, route.config)) socketRoute ??= { ...route }
+  })
+  app.addHook('onReady', async () => {
+    const route = slotIn(socketRoute?.config)?.guard
+    expectOption(route, `hub ${url}.policy`, 'name a policy; for a hub that is open to all, use \'anonymous\'')
+    await host.compile(app, route)
+  })
+  beforeFirstLogLine(app, (request) => hideConnectionToken(host, request))
+
+  app.get(url, {
+    ...host.settings.routeOptions,
+    websocket: true,
+    exposeHeadRoute: false,
+    config: { [kNamespace]: host, wsAuth: { limits: host.settings.routeLimits } } as object,
+    preValidation: asHook(host, prepareUpgrade)
+  }, (_socket, request) => {
+    const connection = connectionOf(request.raw)!
+    if (connection.open) connection.session = new HubSession(host, connection)
+  })
+  acceptEitherSlash(app, socketRoute!.url)
+
+  // 'anonymous' only has the caller identified. The hooks apply the socket's own policy, wherever that came from.
+  const shared = { policy: 'anonymous', schema: { hide: true } as object }
+  const base = url.replace(/\/$/, '')
+  app.register(async (scope) => {
+    // Neither request has a body, but some clients and proxies name a type all the same.
+    scope.removeAllContentTypeParsers()
+    scope.addContentTypeParser('*', { parseAs: 'buffer' }, (_request, _body, done) => done(null))
+    scope.post(`${base}/negotiate`, { ...shared, preValidation: asHook(host, checkPolicy) }, asHandler(host, negotiate))
+    scope.post(`${base}/refresh`, { ...shared, preValidation: asHook(host, checkRefresh) }, asHandler(host, refresh))
+  })
+  return socketRoute!.url
+}
+
+/** The hook refuses as the plugin's own handshake does: in time, logged, counted, and with the policy's `onDenied`. */
+function asHook (host: HubHost, check: Step<void>) {
+  return (request: FastifyRequest, reply: FastifyReply, done: HookHandlerDoneFunction): void => {
+    withDeadline(host.route.limits.handshakeTimeout, () => check(host, request, reply))
+      .then(() => done(), (error) => handshakeOf(request.raw)!.refuse(error, done))
+  }
+}
+
+function asHandler (host: HubHost, answer: Step<object>) {
+  return (request: FastifyRequest, reply: FastifyReply) => answer(host, request, reply).catch((error: unknown) => {
+    const failure = toFailure(error, 'the request')
+    setRefusalHeaders(reply, failure)
+    throw failure
+  })
+}
+
+/** The connection token comes as `id`, a name too common to hide on every route. */
+function hideConnectionToken (host: HubHost, request: FastifyRequest): void {
+  const raw: FastifyRequest['raw'] & { originalUrl?: string } = request.raw
+  if (!raw.url?.includes('id=') || !isSocketOf(host, request.routeOptions.config)) return
+  const keepFirst = (_name: string, token: string): void => {
+    if (!presentedTokens.has(request)) presentedTokens.set(request, token)
+  }
+  raw.url = redactUrl(raw.url, ['id'], keepFirst)
+  raw.originalUrl &&= redactUrl(raw.originalUrl, ['id'], keepFirst)
+  if (isRecord(request.query)) delete request.query.id
+}
+
+async function prepareUpgrade (host: HubHost, request: FastifyRequest): Promise<void> {
+  const handshake = handshakeOf(request.raw)!
+  // A message may hold many records, and maxPayload is for each of them.
+  handshake.maxPayload = host.batchLimit(handshake.maxPayload, request.server.websocketServer.options.maxPayload)
+  const token = presentedTokens.get(request)
+  presentedTokens.delete(request)
+  if (token !== undefined) handshake.connectionId = await host.tokens.redeem(token, ownerOf(host, request))
+}
+
+/**
+ * A client negotiates at the same URL for `/chat` and `/chat/`, so its upgrade has to work at both. The URL is changed
+ * before routing: a second route would miss whatever the app has attached to the first by its URL.
+ */
+function acceptEitherSlash (app: FastifyInstance, url: string): void {
+  const toggle = (path: string): string => path.endsWith('/') ? path.slice(0, -1) : `${path}/`
+  const segments = toggle(url).split('/')
+  const isToggledUrl = (path: string): boolean => {
+    const parts = path.split('/')
+    if (parts.length !== segments.length) return false
+    return segments.every((segment, nth) => segment.includes(':') ? parts[nth] !== '' : segment === parts[nth])
+  }
+  beforeRoutingUpgrade(app, (raw) => {
+    const [path = ''] = raw.url!.split('?', 1)
+    if (!isToggledUrl(path)) return
+    // A route of the app's own comes first, but a catch-all does not.
+    const found = app.findRoute({ method: 'GET', url: path })
+    if (found === null || '*' in found.params) raw.url = toggle(path) + raw.url!.slice(path.length)
+  })
+}
