@@ -86,6 +86,12 @@ export function beforeRoutingUpgrade (
   }
 }
 
+/** Changes a request's URL, and the copy of it that Fastify keeps for `request.originalUrl`. */
+export function changeUrl (raw: { url?: string, originalUrl?: string }, change: (url: string) => string): void {
+  raw.url &&= change(raw.url)
+  raw.originalUrl &&= change(raw.originalUrl)
+}
+
 const lifecycles = new WeakMap<FastifyInstance, Lifecycle>()
 
 /** `closing` turns true before the first `preClose` hook, which may be that of an earlier @fastify/websocket. */

@@ -1,6 +1,6 @@
 // A hub's three routes: the socket, negotiate and refresh.
 import type { FastifyInstance, FastifyReply, FastifyRequest, HookHandlerDoneFunction, RouteOptions } from 'fastify'
-import { beforeFirstLogLine, beforeRoutingUpgrade } from '../compat/fastify.js'
+import { beforeFirstLogLine, beforeRoutingUpgrade, changeUrl } from '../compat/fastify.js'
 import { slotIn } from '../core/handshake/gate.js'
 import { connectionOf, handshakeOf } from '../core/handshake/handshake.js'
 import { redactUrl } from '../core/handshake/query-secrets.js'
@@ -77,13 +77,11 @@ function asHandler (host: HubHost, answer: Step<object>) {
 
 /** The connection token comes as `id`, a name too common to hide on every route. */
 function hideConnectionToken (host: HubHost, request: FastifyRequest): void {
-  const raw: FastifyRequest['raw'] & { originalUrl?: string } = request.raw
-  if (!raw.url?.includes('id=') || !isSocketOf(host, request.routeOptions.config)) return
+  if (!request.raw.url?.includes('id=') || !isSocketOf(host, request.routeOptions.config)) return
   const keepFirst = (_name: string, token: string): void => {
     if (!presentedTokens.has(request)) presentedTokens.set(request, token)
   }
-  raw.url = redactUrl(raw.url, ['id'], keepFirst)
-  raw.originalUrl &&= redactUrl(raw.originalUrl, ['id'], keepFirst)
+  changeUrl(request.raw, (url) => redactUrl(url, ['id'], keepFirst))
   if (isRecord(request.query)) delete request.query.id
 }
 
