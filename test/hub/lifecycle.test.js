@@ -1,5 +1,5 @@
 import { once } from 'node:events'
-import { setImmediate as nextTurn } from 'node:timers/promises'
+import { setImmediate as nextTurn, setTimeout as sleep } from 'node:timers/promises'
 import t from 'tap'
 import { addHub, HubError } from 'fastify-ws-auth/hub'
 import { gate, nowInSeconds, startApp } from '../helpers/app.js'
@@ -54,6 +54,15 @@ t.test('hub pings come with heartbeats off, and only after the handshake', async
   const silent = await connect(bob, '/hub')
   t.strictSame(await (await raw()).take(2), [record({ type: 6 }), record({ type: 6 })])
   t.strictSame(await silent.drain(), [])
+})
+
+t.test('hub pings start again after a time with no clients', async (t) => {
+  const { raw, hub } = await startHub(t, { keepAliveInterval: 10 }, { heartbeat: false })
+  await raw()
+  await hub.all().close()
+  await sleep(30)
+  const peer = await raw()
+  t.equal(await peer.next(), record({ type: 6 }))
 })
 
 t.test('a socket that never shakes hands is told so and closed', async (t) => {
