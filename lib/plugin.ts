@@ -46,11 +46,11 @@ async function loadIssuers (app: FastifyInstance, options: WsAuthOptions): Promi
   return createIssuers(options.issuers, app.log, options.maxTokenLifetime)
 }
 
-async function loadResumer (options: WsAuthOptions, monitor: Monitor): Promise<Resumer | undefined> {
+async function loadResumer (options: WsAuthOptions): Promise<Resumer | undefined> {
   const { resume = false, isolate } = options
   if (resume === false) return undefined
   const { createResumer } = await import('./resume/index.js')
-  return createResumer(resume, isolate, monitor.counts)
+  return createResumer(resume, isolate)
 }
 
 export async function wsAuth (app: FastifyInstance, options: WsAuthOptions): Promise<void> {
@@ -85,7 +85,7 @@ export async function wsAuth (app: FastifyInstance, options: WsAuthOptions): Pro
   const gatekeeper = new Gatekeeper(identifier, policies, targeting.isolate)
   const registry = new Registry(identifier.groupKeys, heartbeat)
   const monitor = new Monitor()
-  const resumer = await loadResumer(options, monitor)
+  const resumer = await loadResumer(options)
   const features: Feature[] = resumer === undefined ? [firstMessageTokens] : [firstMessageTokens, resumer]
   const node = new LocalNode({ registry, monitor, features, revocations: gatekeeper.revocations })
   const shutdown = new Shutdown(app, node, shutdownTimeout)

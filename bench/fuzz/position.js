@@ -1,7 +1,6 @@
 import { deepStrictEqual, ok } from 'node:assert/strict'
 import fc from 'fast-check'
-import { Signer } from '../../dist/lib/resume/checkpoint.js'
-import { writeTag } from '../../dist/lib/resume/position.js'
+import { Signer, writeTag } from '../../dist/lib/resume/position.js'
 import { damage, damaged, soup } from './inputs.js'
 
 const signerWith = (key) => {
@@ -29,11 +28,11 @@ export default fc.property(checkpoints, mark, fc.nat(), fc.string(), damage, jun
 ) => {
   const signed = signer.sign(checkpoint, holder)
   const text = `${signed} ${writeTag('era-01', tagMark, own)}`
-  const claim = signer.open(text, holder)
-  deepStrictEqual(claim.checkpoint, checkpoint)
-  deepStrictEqual(claim.position.mark, [checkpoint.mark, tagMark].sort()[1])
+  const point = signer.open(text, holder)
+  deepStrictEqual(point.checkpoint, checkpoint)
+  deepStrictEqual(point.position.mark, [checkpoint.mark, tagMark].sort()[1])
   for (const [sender, number] of own === 0 ? [] : [['node', own]]) {
-    ok(claim.position.ahead.some((entry) => entry[0] === sender && entry[1] === number))
+    ok(point.position.ahead.some((entry) => entry[0] === sender && entry[1] === number))
   }
 
   const changed = damaged(Buffer.from(text), edits).toString()

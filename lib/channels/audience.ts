@@ -1,6 +1,6 @@
 // `app.wsAuth.channel(name)`. Any node may send to a channel without declaring it, so every app loads this file.
 import type { Channel, ChannelSelection, ConnectionInfo, Member, Scope, Target } from '../../types/connections.js'
-import type { Clauses } from '../core/groups/selector.js'
+import type { Clauses, Selector } from '../core/groups/selector.js'
 import type { Command } from '../core/node/local-node.js'
 import { type Cluster, ClusterSelection } from '../core/node/selection.js'
 import { bytesOf, Message } from '../core/wire/message.js'
@@ -25,63 +25,58 @@ type Meter = (bytes: number) => void
 /** Some of a channel's subscribers, on all nodes. */
 class Subscribers implements ChannelSelection {
   readonly #cluster: Cluster
-  readonly #to: Clauses
-  readonly #except: readonly Clauses[] | undefined
+  readonly #selector: Selector & { to: Clauses }
   readonly #meter: Meter | undefined
 
-  constructor (cluster: Cluster, to: Clauses, except: readonly Clauses[] | undefined, meter: Meter | undefined) {
-    this.#meter = meter
+  constructor (cluster: Cluster, selector: Selector & { to: Clauses }, meter: Meter | undefined) {
     this.#cluster = cluster
-    this.#to = to
-    this.#except = except
+    this.#selector = selector
+    this.#meter = meter
   }
 
   to (target: Target): ChannelSelection {
     const clauses = this.#cluster.targeting.narrowing(target)
     if (clauses === 'all') return this
-    return new Subscribers(this.#cluster, [...this.#to, ...clauses.length === 0 ? NOBODY : clauses], this.#except, this.#meter)
+    const { to, except } = this.#selector
+    const narrowed = [...to, ...clauses.length === 0 ? NOBODY : clauses]
+    return new Subscribers(this.#cluster, { to: narrowed, except }, this.#meter)
   }
 
   except (target: Target): ChannelSelection {
     const clauses = this.#cluster.targeting.narrowing(target)
     if (clauses === 'all') return this.to({})
-    return new Subscribers(this.#cluster, this.#to, [...this.#except ?? [], clauses], this.#meter)
+    const { to, except = [] } = this.#selector
+    return new Subscribers(this.#cluster, { to, except: [...except, clauses] }, this.#meter)
   }
 
   send (data: unknown): void {
-    this.#selectionFor(data).send(this.#metered(data))
+    this.#dispatch('send', data)
   }
 
   async publish (data: unknown): Promise<void> {
-    await this.#selectionFor(data).publish(this.#metered(data))
+    await this.#dispatch('publish', data)
   }
 
   count (): Promise<number> {
-    return this.#selection().count()
+    return new ClusterSelection(this.#cluster, this.#selector).count()
   }
 
   list (): Promise<ConnectionInfo[]> {
-    return this.#selection().list()
+    return new ClusterSelection(this.#cluster, this.#selector).list()
   }
 
   reauthorize (): Promise<void> {
-    return this.#selection().reauthorize()
+    return new ClusterSelection(this.#cluster, this.#selector).reauthorize()
   }
 
-  #metered (data: unknown): unknown {
-    if (this.#meter === undefined) return data
+  #dispatch (method: 'send' | 'publish', data: unknown): void | Promise<void> {
+    const { to, except } = this.#selector
+    const json = typeof data === 'string' || bytesOf(data) !== undefined ? undefined : true
+    const selection = new ClusterSelection(this.#cluster, { to, except, json, relayed: this.#meter && true })
+    if (this.#meter === undefined) return selection[method](data)
     const message = new Message(data)
     this.#meter(message.size)
-    return message.data
-  }
-
-  #selectionFor (data: unknown): ClusterSelection {
-    const json = typeof data === 'string' || bytesOf(data) !== undefined ? undefined : true
-    return new ClusterSelection(this.#cluster, { to: this.#to, except: this.#except, json, relayed: this.#meter && true })
-  }
-
-  #selection (): ClusterSelection {
-    return new ClusterSelection(this.#cluster, { to: this.#to, except: this.#except })
+    return selection[method](message.data)
   }
 }
 
@@ -92,7 +87,7 @@ export class ClusterChannel extends Subscribers implements Channel {
   readonly #id: string
 
   constructor (cluster: Cluster, id: string, meter?: Meter) {
-    super(cluster, [[CHANNEL_KEY, [id]]], undefined, meter)
+    super(cluster, { to: [[CHANNEL_KEY, [id]]], except: undefined }, meter)
     this.name = channelNameOf(id)
     this.#cluster = cluster
     this.#id = id
@@ -102,7 +97,7 @@ export class ClusterChannel extends Subscribers implements Channel {
     const { node, link } = this.#cluster
     const question = presenceQuestion([this.#id])
     const elsewhere = await link.ask(question)
-    const { membersIn } = await import('./presence/reports.js')
+    const { membersIn } = await import('./presence/peers.js')
     return membersIn([node.run(question), ...elsewhere])
   }
 }

@@ -4,30 +4,58 @@ import { type AllCallLimits, DEFAULT_CALL_LIMITS, readCallLimits } from '../call
 import { MethodTable } from '../calls/methods.js'
 import type { Gatekeeper } from '../core/policy/gatekeeper.js'
 import type { Rule } from '../core/policy/rule.js'
+import { isChannelName } from '../protocol/channels.js'
 import { expectFunctionIfGiven, expectKeys, expectOption } from '../support/expect.js'
-import { Pattern } from './pattern.js'
 
-const OPTION_NAMES: ReadonlyArray<keyof ChannelOptions> = ['policy', 'presence', 'maxListedMembers', 'onSubscribe', 'methods', 'around', 'limits']
+const OPTION_NAMES: ReadonlyArray<keyof ChannelOptions> =
+  ['policy', 'presence', 'maxListedMembers', 'onSubscribe', 'methods', 'around', 'limits']
+
+const isParam = (part: string): boolean => part.startsWith(':')
+
+/** Splits a name such as `doc/:id`. A parameter stands for one whole part between slashes, which cannot be empty. */
+function readPattern (pattern: unknown): string[] {
+  expectOption(isChannelName(pattern), 'addChannel(app, pattern)',
+    'be a name such as \'doc/:id\', of 1 to 256 characters')
+  const option = `channel ${pattern}`
+  const parts = pattern.split('/')
+  const params = parts.filter(isParam)
+  expectOption(params.every((part) => /^:[a-z]\w*$/i.test(part)), option,
+    'give each parameter a whole part and a plain name, as in doc/:id')
+  expectOption(new Set(params).size === params.length, option, 'give each parameter another name')
+  expectOption(!params.includes(':length'), option,
+    'have no parameter named "length", since a method\'s policy finds the parameters on an array')
+  expectOption(parts.every((part) => isParam(part) || !/[:*]/.test(part)), option,
+    'have no "*", and a ":" only right after a slash, as in doc/:id')
+  return parts
+}
 
 /** What one `addChannel` has said, checked. */
 export class Declaration {
-  readonly pattern: Pattern
+  /** Equal for two patterns that match the same names. */
+  readonly shape: string
+  /** Of two patterns that match one name, the lower rank has the first fixed part where they differ. */
+  readonly rank: string
   readonly rule: Rule
   readonly presence: ChannelOptions['presence']
   readonly maxListedMembers: number
   readonly onSubscribe: ChannelOptions['onSubscribe']
   readonly methods: MethodTable
   readonly limits: AllCallLimits
+  readonly #parts: readonly string[]
 
   constructor (app: FastifyInstance, gatekeeper: Gatekeeper, pattern: string, options: ChannelOptions) {
     const owner = `channel ${pattern}`
-    this.pattern = new Pattern(pattern)
+    this.#parts = readPattern(pattern)
+    this.shape = this.#parts.map((part) => isParam(part) ? ':' : part).join('/')
+    this.rank = this.#parts.map((part) => Number(isParam(part))).join('')
     expectKeys(options, owner, OPTION_NAMES)
     const { policy, presence, maxListedMembers = 1_000, onSubscribe, limits } = options
-    expectOption(policy !== undefined, `${owner}.policy`, 'be given; write \'authenticated\' to let every signed-in user subscribe')
+    expectOption(policy !== undefined, `${owner}.policy`,
+      'be given; write \'authenticated\' to let every signed-in user subscribe')
     expectFunctionIfGiven(presence, `${owner}.presence`)
     expectFunctionIfGiven(onSubscribe, `${owner}.onSubscribe`)
-    expectOption(Number.isSafeInteger(maxListedMembers) && maxListedMembers >= 0, `${owner}.maxListedMembers`, 'be a whole number')
+    expectOption(Number.isSafeInteger(maxListedMembers) && maxListedMembers >= 0, `${owner}.maxListedMembers`,
+      'be a whole number')
     this.rule = gatekeeper.policies.compile(policy, `of ${owner}`)
     this.presence = presence
     this.maxListedMembers = maxListedMembers
@@ -36,21 +64,18 @@ export class Declaration {
     this.methods = new MethodTable(options, owner)
     app.addHook('onReady', async () => this.methods.compile(app, gatekeeper, pattern))
   }
-}
 
-/** The channels that an app has declared. */
-export class Declarations {
-  readonly #all: Declaration[] = []
-
-  add (declaration: Declaration): void {
-    const { shape } = declaration.pattern
-    expectOption(this.#all.every(({ pattern }) => pattern.shape !== shape), `channel ${shape}`, 'be declared once; another channel matches the same names')
-    this.#all.push(declaration)
-    this.#all.sort((one, other) => one.pattern.rank.localeCompare(other.pattern.rank))
+  /** `parts` are those of a name, between its slashes. */
+  matches (parts: readonly string[]): boolean {
+    if (parts.length !== this.#parts.length) return false
+    return this.#parts.every((own, at) => isParam(own) ? parts[at] !== '' : own === parts[at])
   }
 
-  find (name: string): Declaration | undefined {
+  /** `name` must match. */
+  paramsOf (name: string): Record<string, string> {
     const parts = name.split('/')
-    return this.#all.find(({ pattern }) => pattern.matches(parts))
+    const params: Record<string, string> = {}
+    for (const [at, own] of this.#parts.entries()) if (isParam(own)) params[own.slice(1)] = parts[at]!
+    return params
   }
 }

@@ -3,19 +3,19 @@ import type { BrokerValue, Revocation } from '../../types/broker.js'
 import type { LiveConnection } from '../core/connections/connection.js'
 import type { ControlSession } from '../core/connections/control-session.js'
 import { Envelope } from '../core/connections/envelope.js'
-import type { Guard } from '../core/connections/judge.js'
 import type { Core } from '../core/core.js'
 import type { GroupKey } from '../core/groups/group-index.js'
 import type { Command } from '../core/node/local-node.js'
 import type { Feature, IdentityChange, Send } from '../core/plug-points.js'
 import { CHANNEL_KEY, channelIdOf, channelNameOf } from '../protocol/channels.js'
 import type { ClientControl, Welcome } from '../protocol/messages.js'
-import { isListOf, isName } from '../support/expect.js'
+import { errors } from '../support/errors.js'
+import { expectOption, isListOf, isName } from '../support/expect.js'
 import { BYTES_PER_SECOND, MIN_CALL_BYTES } from './calls.js'
-import { type Declaration, Declarations } from './declaration.js'
-import { writeToSubscriber } from './open.js'
+import type { Declaration } from './declaration.js'
 import { Presence } from './presence/presence.js'
-import { type ChannelServices, Subscriptions } from './subscriptions.js'
+import { type Opening, type Subscription, writeToSubscriber } from './subscription.js'
+import { Subscriptions } from './subscriptions.js'
 
 declare module '../core/connections/connection.js' {
   interface LiveConnection {
@@ -26,19 +26,21 @@ declare module '../core/connections/connection.js' {
 
 /** The channels of one node, as they plug into the core. */
 export class ChannelHost implements Feature {
-  readonly #services: ChannelServices
-  readonly #counts: { messagesReceived: number }
+  /** In the order in which they are tried on a name. */
+  readonly declarations: Declaration[] = []
+  /** The subscriptions whose messages have to wait just now. */
+  readonly openings = new Map<Subscription, Opening>()
+  /** Absent until a channel asks for it. */
+  presence: Presence | undefined
 
-  constructor ({ cluster, gatekeeper, registry, monitor }: Core) {
-    this.#counts = monitor.counts
-    this.#services = { cluster, gatekeeper, registry, declarations: new Declarations(), openings: new Map(), presence: undefined }
-  }
-
-  declare (app: FastifyInstance, declaration: Declaration): void {
-    const services = this.#services
-    services.declarations.add(declaration)
-    if (declaration.presence === undefined || services.presence !== undefined) return
-    const presence = services.presence = new Presence(services)
+  declare (app: FastifyInstance, core: Core, declaration: Declaration): void {
+    const { shape } = declaration
+    expectOption(this.declarations.every((other) => other.shape !== shape), `channel ${shape}`,
+      'be declared once; another channel matches the same names')
+    this.declarations.push(declaration)
+    this.declarations.sort((one, other) => one.rank.localeCompare(other.rank))
+    if (declaration.presence === undefined || this.presence !== undefined) return
+    const presence = this.presence = new Presence(core)
     // Hooks close in reverse, so the broker is still there to carry the last note.
     app.addHook('onClose', async () => presence.close())
   }
@@ -47,60 +49,11 @@ export class ChannelHost implements Feature {
     return { channels: { maxPayload: limits.maxPayload } }
   }
 
-  valuesOf ({ subscriptions }: LiveConnection, key: GroupKey): string[] | undefined {
-    return key === CHANNEL_KEY ? subscriptions?.guards().map(({ id }) => id) : undefined
-  }
-
-  guardsOf ({ subscriptions }: LiveConnection): Guard[] {
-    return subscriptions?.guards() ?? []
-  }
-
-  onIdentityChange (connection: LiveConnection, { before, ending, verdicts }: IdentityChange): void {
-    const { subscriptions } = connection
-    if (subscriptions === undefined) return
-    if (ending === undefined) return subscriptions.renewed(verdicts, before)
-    // The next principal starts with no channels.
-    connection.subscriptions = undefined
-    subscriptions.principalEnded(ending)
-  }
-
-  beforeDrainClose ({ subscriptions }: LiveConnection): void {
-    subscriptions?.cutCalls()
-  }
-
-  onEnd ({ subscriptions, shutOut }: LiveConnection, code: number, reason: string): void {
-    subscriptions?.ended(code, reason, shutOut)
-  }
-
-  onSend ({ selector, message, recipients, now, kept }: Send): number | undefined {
-    const { presence, openings } = this.#services
-    if (selector.presence === true) presence?.peers.hear(String(message.data))
-    else if (selector.expulsions === true) presence?.peers.hearExpulsions(String(message.data))
-    const id = channelIdOf(selector.to)
-    if (id === undefined) return undefined
-    const envelope = kept?.envelope ?? new Envelope(message, { c: channelNameOf(id), j: selector.json && 1 })
-    let sent = 0
-    for (const connection of recipients) {
-      if (kept !== undefined && connection.feed?.hasHadIn(id, kept)) continue
-      const isHeld = openings.size > 0 && openings.get(connection)?.holdBack(id, envelope, selector)
-      if (isHeld || writeToSubscriber(connection, id, envelope, selector, now)) sent++
-    }
-    return sent
-  }
-
-  onCommand ({ presence: channelIds }: Command): BrokerValue | undefined {
-    return isListOf(channelIds, isName) ? this.#services.presence?.peers.report(channelIds) : undefined
-  }
-
-  onRevoke (revocation: Revocation): void {
-    this.#services.presence?.peers.revoked(revocation)
-  }
-
-  onControl (port: ControlSession, control: ClientControl, json: Buffer): boolean | undefined {
+  onControl (session: ControlSession, control: ClientControl, json: Buffer): boolean | undefined {
     const { type, id, channel } = control
     if (type !== 'subscribe' && type !== 'unsubscribe' && type !== 'call') return undefined
     if (type !== 'unsubscribe' && !Number.isSafeInteger(id)) return false
-    const { connection } = port
+    const { connection } = session
     // What a peer says behind its close frame must not put it back into the index.
     if (!connection.open) return true
     // A route's own rate has counted the message already. A client that only subscribes needs no brake.
@@ -108,17 +61,59 @@ export class ChannelHost implements Feature {
       connection.inbox.throttle(Math.max(json.length, MIN_CALL_BYTES), BYTES_PER_SECOND)
     }
     // The client hears at the close that such a call has not run.
-    if (port.isOutdated || (type === 'call' && connection.isDraining)) return true
-    if (type === 'call') this.#counts.messagesReceived++
-    const subscriptions = connection.subscriptions ??= new Subscriptions(port, this.#services)
-    if (type === 'call') {
-      subscriptions.call(id as number, control, json)
-    } else if (type === 'unsubscribe') {
-      subscriptions.unsubscribe(channel)
-    } else {
-      port.useEnvelopes()
-      subscriptions.subscribe(id as number, control)
-    }
+    if (session.isOutdated || (type === 'call' && connection.isDraining)) return true
+    const subscriptions = connection.subscriptions ??= new Subscriptions(this, session)
+    if (type === 'subscribe') subscriptions.subscribe(id as number, control)
+    else if (type === 'unsubscribe') subscriptions.unsubscribe(channel)
+    else subscriptions.call(id as number, control, json)
     return true
+  }
+
+  onSend ({ selector, message, recipients, now, kept }: Send): number | undefined {
+    const { presence, openings } = this
+    presence?.peers.receive(selector, message)
+    const id = channelIdOf(selector.to)
+    if (id === undefined) return undefined
+    const envelope = kept?.envelope ?? new Envelope(message, { c: channelNameOf(id), j: selector.json && 1 })
+    let sent = 0
+    for (const connection of recipients) {
+      if (kept !== undefined && connection.feed?.channels?.get(id)?.hasHad(kept)) continue
+      const subscription = openings.size > 0 ? connection.subscriptions?.get(id) : undefined
+      const opening = subscription && openings.get(subscription)
+      opening?.holdBack(envelope, selector)
+      if (opening !== undefined || writeToSubscriber(connection, id, envelope, selector, now)) sent++
+    }
+    return sent
+  }
+
+  onCommand ({ presence: channelIds }: Command): BrokerValue | undefined {
+    return isListOf(channelIds, isName) ? this.presence?.peers.report(channelIds) : undefined
+  }
+
+  onRevoke (revocation: Revocation): void {
+    this.presence?.peers.revoked(revocation)
+  }
+
+  valuesOf (connection: LiveConnection, key: GroupKey): string[] | undefined {
+    return key === CHANNEL_KEY ? this.guardsOf(connection).map(({ id }) => id) : undefined
+  }
+
+  guardsOf ({ subscriptions }: LiveConnection): Subscription[] {
+    return subscriptions?.all().filter(({ stage }) => stage !== 'judging') ?? []
+  }
+
+  onIdentityChange (connection: LiveConnection, change: IdentityChange): void {
+    const { subscriptions } = connection
+    // The next principal starts with no channels.
+    if (subscriptions !== undefined && change.ending !== undefined) connection.subscriptions = undefined
+    subscriptions?.identityChanged(change)
+  }
+
+  beforeDrainClose ({ subscriptions }: LiveConnection): void {
+    subscriptions?.calls?.refuseWhere(() => true, new errors.FST_WS_AUTH_CONNECTION_CLOSED())
+  }
+
+  onEnd ({ subscriptions }: LiveConnection, code: number, reason: string): void {
+    subscriptions?.connectionEnded(code, reason)
   }
 }

@@ -1,3 +1,6 @@
+// Channels. `addChannel` makes a `Declaration`, and gives the core one `ChannelHost`, which passes each client's
+// requests to its `Subscriptions`. A subscription is a group in the core's index, so a send to a channel (audience.ts)
+// is an ordinary selection. calls.ts runs a channel's methods, and presence/ keeps its list of members.
 import type { AnyApp } from '../../types/any-app.js'
 import type { ChannelOptions } from '../../types/channels.js'
 import '../../types/fastify.js'
@@ -22,6 +25,6 @@ export function addChannel<const Pattern extends string, const Schemas> (
   const core = coreToGuard(app, `channel ${pattern}`)
   const declaration = new Declaration(app, core.gatekeeper, pattern, options as unknown as ChannelOptions)
   let host = core.features.find((feature) => feature instanceof ChannelHost)
-  if (host === undefined) core.features.push(host = new ChannelHost(core))
-  host.declare(app, declaration)
+  if (host === undefined) core.features.push(host = new ChannelHost())
+  host.declare(app, core, declaration)
 }

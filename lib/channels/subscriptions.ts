@@ -1,195 +1,196 @@
-import type { Identity } from '../../types/identity.js'
+import type { FastifyBaseLogger } from 'fastify'
 import type { Cancellation } from '../calls/context.js'
 import { EXPIRY_REASON } from '../core/connections/closing.js'
-import type { LiveConnection } from '../core/connections/connection.js'
 import type { ControlSession } from '../core/connections/control-session.js'
-import { enforce, type Guard } from '../core/connections/judge.js'
-import type { Core } from '../core/core.js'
+import { enforce } from '../core/connections/judge.js'
+import type { IdentityChange } from '../core/plug-points.js'
 import { toRefusal } from '../core/policy/denials.js'
-import type { Verdict } from '../core/policy/rule.js'
 import { CHANNEL_KEY, isChannelName, toChannelId } from '../protocol/channels.js'
 import { CloseCode } from '../protocol/close-codes.js'
 import { type ClientControl, isPosition } from '../protocol/messages.js'
 import { detached } from '../support/async.js'
 import { errors } from '../support/errors.js'
 import { toFailure } from '../support/failure.js'
+import { refilledAt } from '../support/rates.js'
 import { ChannelCalls } from './calls.js'
-import type { Declarations } from './declaration.js'
-import { type Ending, FORBIDDEN, refusal, UNJUDGED } from './endings.js'
-import { open, type Opener, openingOf, saysTheSame, stopHolding } from './open.js'
-import type { Openings } from './openings.js'
-import type { Presence } from './presence/presence.js'
-import { SubscriptionTable } from './subscription-table.js'
-import { Subscription } from './subscription.js'
+import type { ChannelHost } from './host.js'
+import { type Ending, FORBIDDEN, haveSameClaims, Opening, overLimit, refusal, Subscription } from './subscription.js'
 
-/** After a burst of `maxRooms` or `MIN_BURST`, a connection may subscribe this often. Each time may cost the app a query. */
+/** After a burst of `maxRooms` or `MIN_BURST`, a connection may subscribe this often. Each may cost the app a query. */
 const SUBSCRIBES_PER_SECOND = 50
 const MIN_BURST = 100
 
-/** It is held while the app's code runs. So one that cannot be a position shrinks to a text that does not resume either. */
-const trimPosition = (position: unknown): string | undefined => position === undefined || isPosition(position) ? position : ''
+/** For a subscription that began too late for a renewal to judge it. */
+const UNJUDGED: Ending =
+  { code: 'FST_WS_AUTH_NOT_SUBSCRIBED', message: 'The identity changed as the subscription began', retry: true }
 
-const hasEnded = (subscription: Subscription): boolean => subscription.hasEnded()
-
-export interface ChannelServices extends Pick<Core, 'cluster' | 'gatekeeper' | 'registry'> {
-  readonly declarations: Declarations
-  /** The connections for which some channel's messages have to wait just now. */
-  readonly openings: Map<LiveConnection, Openings>
-  /** Absent until a channel asks for it. */
-  presence: Presence | undefined
-}
+const hasEnded = ({ subscription }: { subscription: Subscription }): boolean => subscription.hasEnded()
 
 /** The channels of one principal on one connection. */
-export class Subscriptions implements Opener {
-  readonly port: ControlSession
-  readonly services: ChannelServices
-  readonly #table = new SubscriptionTable()
-  readonly #tenant: string | undefined
-  #calls: ChannelCalls | undefined
-  /** When the requests so far will have been paid for, at the allowed rate. */
-  #paidAt = 0
+export class Subscriptions {
+  readonly host: ChannelHost
+  readonly session: ControlSession
+  calls: ChannelCalls | undefined
+  /** What its openings hold back. Together they may hold `maxBufferedBytes`. */
+  heldBytes = 0
+  /** By channel. Many connections have just one subscription, which is smaller than an empty Map. */
+  #table: Subscription | Map<string, Subscription> | undefined
+  #refilledAt = 0
 
-  constructor (port: ControlSession, services: ChannelServices) {
-    this.port = port
-    this.services = services
-    this.#tenant = port.connection.tenant
+  constructor (host: ChannelHost, session: ControlSession) {
+    this.host = host
+    this.session = session
+  }
+
+  get (id: string): Subscription | undefined {
+    if (this.#table instanceof Map) return this.#table.get(id)
+    return this.#table?.id === id ? this.#table : undefined
+  }
+
+  all (): Subscription[] {
+    if (this.#table instanceof Map) return [...this.#table.values()]
+    return this.#table === undefined ? [] : [this.#table]
   }
 
   subscribe (request: number, { channel: name, again, position }: ClientControl): void {
-    const { log } = this.port.connection
+    this.session.useEnvelopes()
     const known = this.#find(name)
     // It has crossed the news that the subscription has ended.
     if (known === undefined && again === true) return
     if (known !== undefined) known.request = request
-    if (!this.#spend()) {
-      const ending = refusal(log, new errors.FST_WS_AUTH_LIMIT_EXCEEDED(`of ${SUBSCRIBES_PER_SECOND} subscriptions a second`), true)
-      return known === undefined ? this.#tell(request, ending) : this.#end(new Map([[known, ending]]))
+    if (!this.#isWithinRate()) {
+      const ending = overLimit(this.session.connection.log, `of ${SUBSCRIBES_PER_SECOND} subscriptions a second`)
+      return known === undefined ? this.#tell(request, ending) : this.end(known, () => ending)
     }
+    // A position is held while the app's code runs. So a malformed one shrinks to a text that does not resume either.
+    if (known === undefined) this.#begin(request, name, position === undefined || isPosition(position) ? position : '')
+    if (known?.stage !== 'open') return
     // Asking again gets a fresh state, and loses no message.
-    const opening = known && openingOf(this.services, known)
-    if (known === undefined) this.#begin(request, name, trimPosition(position))
-    else if (opening !== undefined) opening.askedAgain = known.stage === 'open'
-    else if (known.stage === 'open') open(this, known)
+    const opening = this.host.openings.get(known)
+    if (opening === undefined) new Opening(this, known).run()
+    else opening.askedAgain = true
   }
 
   unsubscribe (name: unknown): void {
     const subscription = this.#find(name)
-    if (subscription !== undefined) this.#end(new Map([[subscription, undefined]]))
+    if (subscription !== undefined) this.end(subscription)
   }
 
-  call (id: number, request: ClientControl, json: Buffer): void {
-    const subscription = this.#find(request.channel)
-    ;(this.#calls ??= new ChannelCalls(this.port, this.services)).receive(id, subscription?.stage === 'open' ? subscription : undefined, request, json)
+  call (id: number, control: ClientControl, json: Buffer): void {
+    this.session.connection.core.monitor.counts.messagesReceived++
+    this.calls ??= new ChannelCalls(this.session)
+    this.calls.receive(id, this.#find(control.channel), control, json)
   }
 
-  guards (): Subscription[] {
-    return this.#table.all().filter(({ stage }) => stage !== 'judging')
-  }
-
-  renewed (verdicts: ReadonlyMap<Guard, Verdict>, before: Identity): void {
+  identityChanged ({ before, ending, verdicts }: IdentityChange): void {
     const lost = new Map<Subscription, Ending>()
-    for (const subscription of this.#table.all()) {
+    for (const subscription of this.all()) {
       const denial = verdicts.get(subscription)
-      if (denial !== undefined) lost.set(subscription, refusal(subscription.log, toRefusal(denial)))
+      if (ending !== undefined) lost.set(subscription, FORBIDDEN)
+      else if (denial !== undefined) lost.set(subscription, refusal(subscription.log, toRefusal(denial)))
       else if (subscription.stage !== 'judging' && !verdicts.has(subscription)) lost.set(subscription, UNJUDGED)
     }
-    this.#end(lost)
-    const hasState = this.#table.all().some(({ stage, declaration }) => stage === 'open' && declaration.onSubscribe !== undefined)
-    if (hasState && !saysTheSame(before, this.port.connection.identity)) this.port.send({ type: 'renewed' })
-    this.#calls?.review()
-    for (const subscription of this.#table.all()) this.services.presence?.identityChanged(subscription)
+    this.#endAll(lost, ending)
+    if (ending !== undefined) return
+    const hasState = this.all().some(({ stage, declaration }) => stage === 'open' && declaration.onSubscribe)
+    if (hasState && !haveSameClaims(before, this.session.connection.identity)) this.session.send({ type: 'renewed' })
+    this.calls?.review()
+    for (const subscription of this.all()) this.host.presence?.identityChanged(subscription)
   }
 
-  principalEnded (ending: Error): void {
-    this.#end(new Map(this.#table.all().map((subscription) => [subscription, FORBIDDEN])), ending)
-  }
-
-  cutCalls (): void {
-    this.#calls?.refuseWhere(() => true, new errors.FST_WS_AUTH_CONNECTION_CLOSED())
-  }
-
-  ended (code: number, reason: string, byServer: boolean): void {
-    const isExpelled = byServer && (code === CloseCode.Forbidden || (code === CloseCode.Unauthorized && reason !== EXPIRY_REASON))
-    const cancellations = this.#table.all().map((subscription) => this.#detach(subscription, isExpelled))
+  connectionEnded (code: number, reason: string): void {
+    const isRefused = code === CloseCode.Forbidden || (code === CloseCode.Unauthorized && reason !== EXPIRY_REASON)
+    const isExpelled = isRefused && this.session.connection.shutOut
+    const cancellations = this.all().map((subscription) => this.#detach(subscription, isExpelled))
     detached(() => queueMicrotask(() => {
       const closed = new errors.FST_WS_AUTH_CONNECTION_CLOSED()
-      this.#calls?.close(closed)
+      this.calls?.close(closed)
       for (const cancellation of cancellations) cancellation?.abort(closed)
     }))
   }
 
+  /** The reader had no room for another client's message. It loses the channel, and keeps its connection. */
   fellBehind (id: string): void {
-    const subscription = this.#table.get(id)
+    const subscription = this.get(id)
     if (subscription === undefined) return
     this.#detach(subscription, false)
-    const { code, message, retry } = refusal(subscription.log, new errors.FST_WS_AUTH_LIMIT_EXCEEDED('maxBufferedBytes'), true)
-    this.port.send({ type: 'unsubscribed', id: subscription.request, code, message, retry })
+    this.#tell(subscription.request, overLimit(subscription.log, 'maxBufferedBytes'), 'send')
     // Not within the send, since it runs the app's code.
-    detached(() => queueMicrotask(() => this.#calls?.refuseWhere(hasEnded, new errors.FST_WS_AUTH_NOT_SUBSCRIBED())))
+    detached(() => queueMicrotask(() => this.calls?.refuseWhere(hasEnded, new errors.FST_WS_AUTH_NOT_SUBSCRIBED())))
   }
 
-  fail (subscription: Subscription, describe: () => Ending): void {
-    if (!subscription.hasEnded()) this.#end(new Map([[subscription, describe()]]))
+  /** Does nothing, and logs nothing, if the subscription has ended already. With no `explain`, the client has left. */
+  end (subscription: Subscription, explain?: (log: FastifyBaseLogger) => Ending): void {
+    if (!subscription.hasEnded()) this.#endAll(new Map([[subscription, explain?.(subscription.log)]]))
   }
 
   #find (name: unknown): Subscription | undefined {
-    return isChannelName(name) ? this.#table.get(toChannelId(name, this.#tenant)) : undefined
+    return isChannelName(name) ? this.get(toChannelId(name, this.session.connection.tenant)) : undefined
   }
 
-  #spend (): boolean {
+  #isWithinRate (): boolean {
     const now = Math.floor(performance.now())
-    const paidAt = Math.max(this.#paidAt, now) + 1000 / SUBSCRIBES_PER_SECOND
-    if ((paidAt - now) / 1000 * SUBSCRIBES_PER_SECOND > Math.max(this.port.connection.limits.maxRooms, MIN_BURST)) return false
-    this.#paidAt = paidAt
+    const burst = Math.max(this.session.connection.limits.maxRooms, MIN_BURST)
+    const refilled = refilledAt(this.#refilledAt, now, 1, SUBSCRIBES_PER_SECOND)
+    if ((refilled - now) / 1000 * SUBSCRIBES_PER_SECOND > burst) return false
+    this.#refilledAt = refilled
     return true
   }
 
   #begin (request: number, name: unknown, position: string | undefined): void {
-    const { connection } = this.port
-    const { log, limits } = connection
-    const { declarations, cluster } = this.services
+    const { connection } = this.session
+    const { log, limits, tenant, core: { cluster, registry } } = connection
+    const table = this.#table
     if (!isChannelName(name)) return this.#tell(request, refusal(log, new errors.FST_WS_AUTH_CHANNEL_NAME_INVALID()))
-    if (this.#table.size >= limits.maxRooms) return this.#tell(request, refusal(log, new errors.FST_WS_AUTH_LIMIT_EXCEEDED('maxRooms')))
-    const declaration = declarations.find(name)
-    if (declaration === undefined || (cluster.targeting.isolate !== undefined && this.#tenant === undefined)) {
-      log.info({ code: FORBIDDEN.code, channel: name, user: connection.identity.user }, 'channel refused: %s', declaration === undefined ? 'no channel has this name' : 'the caller has no tenant')
+    if ((table instanceof Map ? table.size : this.all().length) >= limits.maxRooms) {
+      return this.#tell(request, refusal(log, new errors.FST_WS_AUTH_LIMIT_EXCEEDED('maxRooms')))
+    }
+    const parts = name.split('/')
+    const declaration = this.host.declarations.find((declared) => declared.matches(parts))
+    if (declaration === undefined || (cluster.targeting.isolate !== undefined && tenant === undefined)) {
+      const why = declaration === undefined ? 'no channel has this name' : 'the caller has no tenant'
+      log.info({ code: FORBIDDEN.code, channel: name, user: connection.identity.user }, 'channel refused: %s', why)
       return this.#tell(request, FORBIDDEN)
     }
-    const subscription = new Subscription(connection, declaration, toChannelId(name, this.#tenant), request)
-    this.#table.add(subscription)
+    const id = toChannelId(name, tenant)
+    const subscription = new Subscription(connection, declaration, id, request)
+    if (table === undefined) this.#table = subscription
+    else this.#table = (table instanceof Map ? table : new Map([[table.id, table]])).set(id, subscription)
     const enter = (): void => {
       if (subscription.hasEnded()) return
       subscription.stage = 'opening'
-      this.services.registry.index.add(CHANNEL_KEY, subscription.id, connection)
-      open(this, subscription, position)
+      registry.index.add(CHANNEL_KEY, id, connection)
+      new Opening(this, subscription).run(position)
     }
-    enforce(connection, subscription, { key: CHANNEL_KEY, value: subscription.id, enter })
-      .catch((error: unknown) => this.fail(subscription, () => refusal(subscription.log, toFailure(error, 'the subscription'))))
+    enforce(connection, subscription, { key: CHANNEL_KEY, value: id, enter })
+      .catch((error: unknown) => this.end(subscription, (log) => refusal(log, toFailure(error, 'the subscription'))))
   }
 
-  /** With no ending, the client has left. All have ended before any of the app's code hears of one. */
-  #end (endings: ReadonlyMap<Subscription, Ending | undefined>, reason?: Error): void {
+  /** All have ended before any of the app's code hears of one. */
+  #endAll (endings: ReadonlyMap<Subscription, Ending | undefined>, reason?: Error): void {
     if (endings.size === 0) return
     reason ??= new errors.FST_WS_AUTH_NOT_SUBSCRIBED()
-    const cancellations = Array.from(endings, ([subscription, ending]) => this.#detach(subscription, ending?.retry === false))
+    const cancellations = Array.from(endings, ([ended, ending]) => this.#detach(ended, ending?.retry === false))
     for (const [{ request }, ending] of endings) if (ending !== undefined) this.#tell(request, ending)
-    this.#calls?.refuseWhere(hasEnded, reason)
+    this.calls?.refuseWhere(hasEnded, reason)
     for (const cancellation of cancellations) cancellation?.abort(reason)
   }
 
   /** The one place where a subscription ends. Gives the means to stop its `onSubscribe`, if that is running. */
   #detach (subscription: Subscription, isExpelled: boolean): Cancellation | undefined {
-    const cancellation = openingOf(this.services, subscription)?.cancellation
+    const { connection, id } = subscription
+    const opening = this.host.openings.get(subscription)
     subscription.stage = 'ended'
-    stopHolding(this.services, subscription)
-    this.#table.delete(subscription)
-    subscription.connection.feed?.leaveChannel(subscription.id, isExpelled)
-    this.services.registry.index.delete(CHANNEL_KEY, subscription.id, subscription.connection)
-    this.services.presence?.leave(subscription, isExpelled)
-    return cancellation
+    opening?.stopHolding()
+    if (this.#table instanceof Map) this.#table.delete(id)
+    else if (this.#table === subscription) this.#table = undefined
+    connection.feed?.leaveChannel(id, isExpelled)
+    connection.core.registry.index.delete(CHANNEL_KEY, id, connection)
+    this.host.presence?.leave(subscription, isExpelled)
+    return opening?.cancellation
   }
 
-  #tell (id: number, { code, message, retry, threw }: Ending): void {
-    this.port.sendCounted({ type: 'unsubscribed', id, code, message, retry, threw })
+  #tell (id: number, { code, message, retry, threw }: Ending, via: 'send' | 'sendCounted' = 'sendCounted'): void {
+    this.session[via]({ type: 'unsubscribed', id, code, message, retry, threw })
   }
 }

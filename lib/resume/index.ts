@@ -1,5 +1,7 @@
-import { randomUUID } from 'node:crypto'
-import type { Broker, BrokerLink, BrokerNode, Delivery, PastEvent, Place } from '../../types/broker.js'
+// Resuming; docs/resuming-design.md has the reasoning. The `Resumer` notes all that passes the broker's link in a
+// `Journal`: messages, and the barriers that a replay cannot make up for. A `Feed` keeps one client's position, and the
+// scheduler has it signed as a checkpoint. When a client comes back with one, a `Replay` sends what it has missed.
+import type { Broker, BrokerLink, BrokerNode, Delivery, PastEvent } from '../../types/broker.js'
 import type { ResumeOptions, ResumeStats } from '../../types/resume.js'
 import type { LiveConnection } from '../core/connections/connection.js'
 import type { ControlSession } from '../core/connections/control-session.js'
@@ -8,101 +10,133 @@ import { channelIdOf } from '../protocol/channels.js'
 import { CloseCode } from '../protocol/close-codes.js'
 import { type ClientControl, RESUME_PROTOCOL, type Welcome } from '../protocol/messages.js'
 import { isPending } from '../support/async.js'
-import { expectArgument, expectOption } from '../support/expect.js'
-import { Allowance } from './allowance.js'
-import { ConnectionFeed } from './connection-feed.js'
-import type { FeedServices } from './feed.js'
-import { Journal } from './journal.js'
-import { Pacer } from './pacer.js'
+import { expectArgument, expectKeys, expectOption, isDuration } from '../support/expect.js'
+import { ConnectionFeed } from './feed.js'
+import { Journal, type Kept } from './journal.js'
 import type { Origin } from './position.js'
-import { Renewals } from './renewals.js'
-import { readResume, type ResumeSettings } from './settings.js'
+import { Pacer, ReplayQuota } from './replay.js'
+import { CheckpointScheduler } from './scheduler.js'
 
-export function createResumer (
-  option: true | ResumeOptions, isolate: string | undefined, counts: FeedServices['counts']
-): Resumer {
-  return new Resumer(readResume(option), isolate, counts)
+declare module '../core/plug-points.js' {
+  interface Send {
+    /** Set for the features that come after the resumer, if it has kept the message. */
+    kept?: Kept
+  }
 }
 
-/** Resuming on one node: its journal, and the feeds of the clients that have asked for checkpoints. */
+const MIN_WINDOW = 100
+const MIN_BYTES = 1024
+const LONGEST_CHECKPOINT_INTERVAL = 15_000
+
+export function createResumer (option: true | ResumeOptions, isolate: string | undefined): Resumer {
+  const given = option === true ? {} : option
+  expectKeys(given, 'resume', ['window', 'maxBytes'])
+  const { window = 120_000, maxBytes = 64 * 1024 * 1024 } = given
+  expectOption(isDuration(window) && window >= MIN_WINDOW, 'resume.window',
+    `be a number of milliseconds, at least ${MIN_WINDOW}`)
+  expectOption(Number.isSafeInteger(maxBytes) && maxBytes >= MIN_BYTES, 'resume.maxBytes',
+    `be a whole number of bytes, at least ${MIN_BYTES}`)
+  return new Resumer(window, maxBytes, isolate)
+}
+
+/** Resuming on one node, as it plugs into the core. */
 export class Resumer implements Feature {
   readonly journal: Journal
-  readonly #settings: ResumeSettings
-  readonly #services: FeedServices
+  readonly checkpoints: CheckpointScheduler
+  readonly quota: ReplayQuota
+  readonly pacer = new Pacer()
+  readonly outcomes = { resumed: 0, notResumed: 0 }
   /** The route handlers that have not settled. */
-  readonly #handlers = new WeakMap<LiveConnection, Promise<unknown>>()
+  readonly handlers = new WeakMap<LiveConnection, Promise<unknown>>()
   /** Not the replays' pacer: a newcomer would wait behind a step of every replay. */
   readonly #handshakes = new Pacer()
-  #renewals: Renewals | undefined
+  #link!: BrokerLink
   #lastSent: Origin | undefined
 
-  constructor (settings: ResumeSettings, isolate: string | undefined, counts: FeedServices['counts']) {
-    this.#settings = settings
-    this.journal = new Journal(randomUUID(), settings, isolate, () => this.#renewals?.cutAll())
-    this.#services = {
-      journal: this.journal,
-      pacer: new Pacer(),
-      allowance: new Allowance(settings.maxBytes),
-      counts,
-      outcomes: { resumed: 0, notResumed: 0 },
-      changed: (feed, cut) => this.#renewals!.changed(feed, cut),
-      outdated: (feed) => this.#renewals!.outdated(feed),
-      cut: (key) => this.#renewals!.cut(key),
-      ended: (feed) => this.#renewals!.delete(feed as ConnectionFeed)
-    }
+  constructor (window: number, maxBytes: number, isolate: string | undefined) {
+    const interval = Math.min(LONGEST_CHECKPOINT_INTERVAL, window / 4)
+    this.journal = new Journal(window + interval, maxBytes, isolate, () => this.checkpoints.cutAll())
+    this.quota = new ReplayQuota(this.journal)
+    this.checkpoints = new CheckpointScheduler(interval, (delivery) => this.#send(delivery), () => {
+      this.journal.dropOld()
+      this.quota.resetIfDue()
+    })
   }
 
   /** Gives the link that the node must send through, so that the journal sees what it sends. */
   async connect (broker: Broker, node: BrokerNode): Promise<BrokerLink> {
-    const link = await broker.connect({
+    const { journal, checkpoints } = this
+    const link = this.#link = await broker.connect({
       ...node,
-      id: this.journal.id,
-      history: this.journal,
-      deliver: (delivery, place) => {
-        this.#hear(place, delivery)
+      id: journal.id,
+      history: journal,
+      deliver (delivery, place) {
+        expectArgument(place !== undefined, 'the broker carried a message with no place, which resuming needs')
+        checkpoints.flush()
+        journal.noteOthers(place, { delivery })
         node.deliver(delivery, place)
       }
     })
     if (link.lastNumber === undefined) await link.close()
-    expectOption(link.lastNumber !== undefined, 'resume', 'be left out with this broker, which keeps no history; use the default broker or redisBroker, or give yours "lastNumber" and have it call "node.history"')
-    const { journal } = this
-    const noting = <Result>(event: PastEvent, send: () => Result): Result => {
-      const before = link.lastNumber
-      const result = send()
-      this.#lastSent = journal.own(link.lastNumber!, link.lastNumber === before)
-      journal.noteBarrier(this.#lastSent, event)
-      return result
-    }
-    const send = (delivery: Delivery): void => noting({ delivery }, () => link.send(delivery))
-    const renewals = this.#renewals = new Renewals(this.#settings.renewal, (selector) => send({ selector, data: '' }), this.#tidier())
+    expectOption(link.lastNumber !== undefined, 'resume', 'be left out with this broker, which keeps no history; ' +
+      'use the default broker or redisBroker, or give yours "lastNumber" and have it call "node.history"')
+    checkpoints.wheel.start()
     return {
       get trusted () { return link.trusted },
-      send (delivery) {
-        renewals.flush()
-        send(delivery)
+      send: (delivery) => {
+        checkpoints.flush()
+        this.#send(delivery)
       },
-      publish (delivery) {
-        renewals.flush()
-        return noting({ delivery }, () => link.publish(delivery))
+      publish: (delivery) => {
+        checkpoints.flush()
+        return this.#noting({ delivery }, () => link.publish(delivery))
       },
-      ask: (command) => noting({ command }, () => link.ask(command)),
-      revoke: (revocation) => noting({ revocation }, () => link.revoke(revocation)),
+      ask: (command) => this.#noting({ command }, () => link.ask(command)),
+      revoke: (revocation) => this.#noting({ revocation }, () => link.revoke(revocation)),
       putTicket: (key, value, ttl) => link.putTicket(key, value, ttl),
       takeTicket: (key) => link.takeTicket(key),
       stats: () => link.stats(),
       close () {
-        renewals.close()
+        checkpoints.flush()
+        checkpoints.wheel.stop()
         return link.close()
       }
     }
   }
 
-  /** Notes another node's message, whoever it is for. */
-  #hear (place: Place | undefined, delivery: Delivery): void {
-    expectArgument(place !== undefined, 'the broker carried a message with no place, which resuming needs')
-    this.#renewals?.flush()
-    this.journal.hear(place)
-    this.journal.noteBarrier(place, { delivery })
+  /** A crowd that comes back at once would else take one long turn of the event loop. */
+  beforeHandshake (): Promise<void> {
+    return this.#handshakes.turn()
+  }
+
+  afterHandler (connection: LiveConnection, result: unknown): void {
+    if (!isPending(result)) return
+    const settled = Promise.allSettled([result, this.handlers.get(connection)])
+    this.handlers.set(connection, settled)
+    settled.then(() => this.handlers.get(connection) === settled && this.handlers.delete(connection))
+  }
+
+  welcome (): Partial<Welcome> {
+    return { resume: true }
+  }
+
+  /** A client that has a position says so in the upgrade. It must get nothing that a replay would bring again. */
+  afterWelcome (session: ControlSession): void {
+    const offered = session.connection.request.headers['sec-websocket-protocol']?.split(',')
+    if (offered?.some((entry) => entry.trim() === RESUME_PROTOCOL)) this.#addFeed(session)
+  }
+
+  onControl (session: ControlSession, { type, position }: ClientControl): boolean | undefined {
+    if (type !== 'resume') return undefined
+    const { connection, connection: { feed } } = session
+    if (feed?.hasAsked) return false
+    if (!connection.open) return true
+    const opened = feed === undefined ? this.#addFeed(session).open(undefined) : feed.open(position)
+    opened.catch((err: unknown) => {
+      connection.log.error({ err }, 'resuming failed')
+      connection.socket.terminate()
+    })
+    return true
   }
 
   /** Keeps each message that can be replayed. It delivers those that are not a channel's. */
@@ -111,7 +145,9 @@ export class Resumer implements Feature {
     const kept = send.kept = this.journal.keep(place ?? this.#lastSent!, selector, message)
     if (kept === undefined || channelIdOf(selector.to) !== undefined) return undefined
     let sent = 0
-    for (const connection of recipients) if (connection.feed?.offer(kept, now) ?? connection.deliver(message, now)) sent++
+    for (const connection of recipients) {
+      if (connection.feed?.deliver(kept, now) ?? connection.deliver(message, now)) sent++
+    }
     return sent
   }
 
@@ -119,75 +155,38 @@ export class Resumer implements Feature {
     feed?.roomsChanged()
   }
 
-  onIdentityChange ({ feed }: LiveConnection, { before, ending }: IdentityChange): void {
-    feed?.identityChanged(before)
-    if (ending !== undefined) feed?.principalEnded()
+  onIdentityChange ({ feed }: LiveConnection, change: IdentityChange): void {
+    feed?.identityChanged(change)
   }
 
-  onEnd ({ feed, shutOut }: LiveConnection, code: number): void {
-    feed?.ended(shutOut && code === CloseCode.Forbidden)
-  }
-
-  /** Resolves when a handshake may begin. A crowd that comes back at once would else take one long turn. */
-  beforeHandshake (): Promise<void> {
-    return this.#handshakes.turn()
-  }
-
-  /** `result` is what the route's handler has returned. */
-  afterHandler (connection: LiveConnection, result: unknown): void {
-    if (!isPending(result)) return
-    const settled = Promise.allSettled([result, this.#handlers.get(connection)])
-    const note = (handler: Promise<unknown> | undefined): void => {
-      if (handler === undefined) this.#handlers.delete(connection)
-      else this.#handlers.set(connection, handler)
-      const feed = connection.feed
-      if (feed !== undefined) feed.handler = handler
-    }
-    note(settled)
-    settled.then(() => this.#handlers.get(connection) === settled && note(undefined))
+  onEnd ({ feed: own, shutOut }: LiveConnection, code: number): void {
+    if (own === undefined) return
+    for (const feed of own.feeds()) feed.close(shutOut && code === CloseCode.Forbidden)
+    this.checkpoints.wheel.delete(own, own.slot)
   }
 
   stats (): { resume: ResumeStats } {
     const { messages, barriers } = this.journal
-    return { resume: { ...this.#services.outcomes, messages: messages.size, bytes: messages.bytes + barriers.bytes } }
+    return { resume: { ...this.outcomes, messages: messages.size, bytes: messages.bytes + barriers.bytes } }
   }
 
-  welcome (): Partial<Welcome> {
-    return { resume: true }
-  }
-
-  /** A client that has a position says so in the upgrade. It must get nothing that a replay would bring again. */
-  afterWelcome (port: ControlSession): void {
-    if (port.connection.request.headers['sec-websocket-protocol']?.split(',').some((entry) => entry.trim() === RESUME_PROTOCOL)) this.#follow(port)
-  }
-
-  onControl (port: ControlSession, { type, position }: ClientControl): boolean | undefined {
-    if (type !== 'resume') return undefined
-    const waiting = port.connection.feed
-    if (waiting?.hasAsked) return false
-    if (!port.connection.open) return true
-    ;(waiting ?? this.#follow(port)).open(waiting && position).catch((err: unknown) => {
-      port.connection.log.error({ err }, 'resuming failed')
-      port.connection.socket.terminate()
-    })
-    return true
-  }
-
-  #follow (port: ControlSession): ConnectionFeed {
-    const feed = port.connection.feed = new ConnectionFeed(this.#services, port)
-    feed.handler = this.#handlers.get(port.connection)
-    if (port.connection.open) this.#renewals!.add(feed)
-    port.useEnvelopes()
+  #addFeed (session: ControlSession): ConnectionFeed {
+    const feed = session.connection.feed = new ConnectionFeed(this, session)
+    if (session.connection.open) feed.slot = this.checkpoints.wheel.add(feed)
+    session.useEnvelopes()
     return feed
   }
 
-  #tidier (): () => void {
-    let resetAt = performance.now()
-    return () => {
-      this.journal.dropOld()
-      if (performance.now() - resetAt < this.#settings.reach) return
-      resetAt = performance.now()
-      this.#services.allowance.reset()
-    }
+  #send (delivery: Delivery): void {
+    this.#noting({ delivery }, () => this.#link.send(delivery))
+  }
+
+  /** The link numbers what it takes, so a number that stays the same means that it has dropped the event. */
+  #noting<Result> (event: PastEvent, send: () => Result): Result {
+    const before = this.#link.lastNumber
+    const result = send()
+    const number = this.#link.lastNumber!
+    this.#lastSent = this.journal.noteOwn(number, number === before, event)
+    return result
   }
 }

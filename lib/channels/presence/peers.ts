@@ -1,206 +1,242 @@
+// What nodes tell each other about presence. It all goes to an empty audience, so a node that has no presence sends it
+// to nobody, and answers a question with a count of 0.
 import { randomUUID } from 'node:crypto'
 import type { Revocation } from '../../../types/broker.js'
+import type { Member } from '../../../types/connections.js'
+import type { Selector } from '../../core/groups/selector.js'
 import type { Cluster } from '../../core/node/selection.js'
-import { expectArgument, isListOf } from '../../support/expect.js'
+import type { Message } from '../../core/wire/message.js'
+import { expectArgument, isListOf, isName, isRecord } from '../../support/expect.js'
 import { presenceQuestion } from '../audience.js'
-import { type Expulsion, EXPULSIONS_SELECTOR, isExpulsion, isReport, NOTE_SELECTOR, type Report } from './reports.js'
-import { digest, GRACE, isOfTenant, type Room } from './room.js'
+import { digest, GRACE, isOfTenant, type MemberEntry, type MemberList, preferredOf } from './member-list.js'
+import type { Presence } from './presence.js'
+
+declare module '../../core/groups/selector.js' {
+  interface Selector {
+    /** The message is a `Report`. */
+    readonly presence?: true
+    /** The message is a list of `Expulsion`s. */
+    readonly expulsions?: true
+  }
+}
 
 /** A node with members sends a note at least this often. */
-const BEAT = 2_500
+const NOTE_INTERVAL = 2_500
 
 /** A node that has been silent for this long is gone, and so are its members. */
-const SILENCE = 10_000
+const PEER_TIMEOUT = 10_000
+
+/** A user has lost a channel, or was refused it. No node may go on listing them there as away. */
+type Expulsion = readonly [channelId: string, key: string]
+
+type ChannelReport = readonly [id: string, present: readonly MemberEntry[], gone: readonly string[]]
+
+/** One node's members in some channels: as changes in a note, and in full in an answer. */
+interface Report {
+  /** New each time that the node has had no members. */
+  readonly from: string
+  /** How many notes have been sent under that name. */
+  readonly version: number
+  readonly channels: readonly ChannelReport[]
+  /** The node is shutting down. */
+  readonly last?: boolean
+}
 
 interface Peer {
   /** Of its latest note. */
   version: number
   goneAt: number
+  /** It has shut down, and its members are still listed. */
+  hasStopped?: true
 }
 
-/** What the exchange needs of this node's presence. */
-export interface Rooms {
-  readonly byId: ReadonlyMap<string, Room>
-  readonly now: number
-  changed (room: Room): void
-  /** The other nodes have said for the first time who they have. */
-  loaded (room: Room): void
-  /** Gives up the seats that are kept for a user, on this node and in its lists of the others. */
-  dropAway (channelId: string, key: string): void
+const isExpulsion = (value: unknown): value is Expulsion => isListOf(value, isName) && value.length >= 2
+
+const isEntry = (value: unknown): value is MemberEntry =>
+  Array.isArray(value) && isName(value[0]) && isName(value[1]) && typeof value[3] === 'number'
+
+const isChannelReport = (value: unknown): value is ChannelReport =>
+  Array.isArray(value) && isName(value[0]) && isListOf(value[1], isEntry) && isListOf(value[2], isName)
+
+function isReport (value: unknown): value is Report {
+  if (!isRecord(value)) return false
+  return isName(value.from) && Number.isSafeInteger(value.version) && isListOf(value.channels, isChannelReport)
+}
+
+/** One channel's members, from each node's answer to a question about it. */
+export function membersIn (answers: readonly unknown[]): Member[] {
+  const members = new Map<string, MemberEntry>()
+  for (const { channels } of answers.filter(isReport)) {
+    for (const entry of channels[0]?.[1] ?? []) members.set(entry[0], preferredOf(members.get(entry[0]), entry)!)
+  }
+  return Array.from(members.values(), ([, user, info]) => ({ user, info: structuredClone(info) }))
 }
 
 /**
- * Keeps this node's rooms in step with the other nodes. Each node sends numbered notes of its changes. A node asks for
- * the full lists when it makes a room, and again when it finds that it has missed a note.
+ * Keeps this node's lists in step with the other nodes. Each node sends numbered notes of its changes. A node asks for
+ * all members when it makes a list, and again when it finds that it has missed a note.
  */
 export class Peers {
-  readonly #cluster: Pick<Cluster, 'link' | 'log'>
-  readonly #rooms: Rooms
+  readonly #cluster: Cluster
+  readonly #presence: Presence
   readonly #peers = new Map<string, Peer>()
-  /** The peers that have shut down, while their members are still listed. */
-  readonly #stopped = new Set<string>()
   #name = randomUUID()
   #version = 0
   #sentAt = 0
   /** The keys of this node's members that have changed since its last note. */
-  readonly #unsent = new Map<Room, Set<string>>()
+  readonly #unsent = new Map<MemberList, Set<string>>()
   /** By key and channel, since a client may be refused the same channel again and again. */
   readonly #unsentExpulsions = new Map<string, Expulsion>()
-  /** The rooms to ask about, from `#askAt` on. */
-  readonly #wanted = new Set<Room>()
+  /** The lists to ask about, from `#askAt` on. */
+  readonly #wanted = new Set<MemberList>()
   #askAt = 0
   /** For each question under way, the notes that have come since. An answer may be older than they are. */
   readonly #overtaking = new Set<Report[]>()
 
-  constructor (cluster: Pick<Cluster, 'link' | 'log'>, rooms: Rooms) {
+  constructor (cluster: Cluster, presence: Presence) {
     this.#cluster = cluster
-    this.#rooms = rooms
+    this.#presence = presence
   }
 
-  want (room: Room): void {
-    this.#wanted.add(room)
+  askAbout (lists: Iterable<MemberList>): void {
+    for (const list of lists) this.#wanted.add(list)
   }
 
-  ownChanged (room: Room, key: string): void {
-    this.#unsent.set(room, (this.#unsent.get(room) ?? new Set<string>()).add(key))
+  ownChanged (list: MemberList, key: string): void {
+    this.#unsent.set(list, (this.#unsent.get(list) ?? new Set<string>()).add(key))
   }
 
-  expelled (channelId: string, key: string): void {
+  /** From now on, only a live subscription lists the user, on any node. */
+  expel (channelId: string, key: string): void {
+    this.#presence.dropAway(channelId, key)
     this.#unsentExpulsions.set(key + channelId, [channelId, key])
   }
 
   report (channelIds: readonly string[]): Report {
-    const channels = channelIds.flatMap((id) => {
-      const own = this.#rooms.byId.get(id)?.roster.own
-      return own?.size ? [[id, [...own.values()], []] as const] : []
+    const channels = channelIds.flatMap((id): ChannelReport[] => {
+      const own = this.#presence.lists.get(id)?.own
+      return own?.size ? [[id, [...own.values()], []]] : []
     })
     return { from: this.#name, version: this.#version, channels }
   }
 
-  hear (text: string): void {
-    if (this.#rooms.byId.size === 0) return
-    const note: unknown = JSON.parse(text)
-    expectArgument(isReport(note), 'the broker carried a presence note that cannot be read')
+  /** Ignores a message that is not about presence. */
+  receive ({ presence, expulsions }: Selector, message: Message): void {
+    const { lists, now } = this.#presence
+    if ((presence !== true && expulsions !== true) || lists.size === 0) return
+    const note: unknown = JSON.parse(String(message.data))
+    const unreadable = 'the broker carried a presence note that cannot be read'
+    if (presence !== true) {
+      expectArgument(isListOf(note, isExpulsion), unreadable)
+      for (const [channelId, key] of note) this.#presence.dropAway(channelId, key)
+      return
+    }
+    expectArgument(isReport(note), unreadable)
     const peer = this.#peerOf(note.from)
-    if (note.version > peer.version + 1) for (const room of this.#rooms.byId.values()) this.want(room)
+    if (note.version > peer.version + 1) this.askAbout(lists.values())
     peer.version = note.version
-    peer.goneAt = this.#rooms.now + (note.last ? GRACE : SILENCE)
+    peer.goneAt = now + (note.last ? GRACE : PEER_TIMEOUT)
     for (const notes of this.#overtaking) notes.push(note)
     this.#apply(note)
   }
 
-  hearExpulsions (text: string): void {
-    if (this.#rooms.byId.size === 0) return
-    const note: unknown = JSON.parse(text)
-    expectArgument(isListOf(note, isExpulsion), 'the broker carried a presence note that cannot be read')
-    for (const [channelId, key] of note) this.#rooms.dropAway(channelId, key)
-  }
-
-  /** A running node checks the seats that it keeps. One that has shut down cannot, and has left only its users' names. */
+  /** A running node checks its own absent members. One that has shut down cannot, and has left only their names. */
   revoked ({ kind, value, issuer, tenant }: Revocation): void {
     if (kind !== 'user') return
-    for (const name of this.#stopped) {
-      for (const { id, roster } of this.#rooms.byId.values()) {
-        if (tenant !== undefined && !isOfTenant(id, tenant)) continue
-        for (const [key, user] of roster.entriesOf(name)) {
-          if (user === value && (issuer === undefined || key === digest(issuer, user))) this.#rooms.dropAway(id, key)
+    for (const [name, { hasStopped }] of this.#peers) {
+      if (!hasStopped) continue
+      for (const list of this.#presence.lists.values()) {
+        if (tenant !== undefined && !isOfTenant(list.id, tenant)) continue
+        for (const [key, user] of list.entriesOf(name).values()) {
+          const isRevoked = user === value && (issuer === undefined || key === digest(issuer, user))
+          if (isRevoked) this.#presence.dropAway(list.id, key)
         }
       }
     }
   }
 
   tick (hasMembers: boolean): void {
-    const { now, byId } = this.#rooms
+    const { now, lists } = this.#presence
     this.#sendExpulsions()
-    if (this.#unsent.size > 0 || (hasMembers && now - this.#sentAt >= BEAT)) this.#send()
-    // It will now be silent, and the others will forget it. Under a new name, its next note shows no gap.
+    if (this.#unsent.size > 0 || (hasMembers && now - this.#sentAt >= NOTE_INTERVAL)) this.#sendNote()
+    // This node will now be silent, and the others will forget it. Under a new name, its next note shows no gap.
     if (!hasMembers && this.#version > 0) [this.#name, this.#version] = [randomUUID(), 0]
     if (this.#wanted.size > 0 && now >= this.#askAt) this.#ask()
     for (const [name, { goneAt }] of this.#peers) {
       if (now < goneAt) continue
       this.#peers.delete(name)
-      this.#stopped.delete(name)
-      for (const room of byId.values()) {
-        room.roster.drop(name)
-        this.#rooms.changed(room)
-      }
+      for (const list of lists.values()) list.dropPeer(name)
     }
   }
 
   /** The others keep this node's members for the grace period, since those are on their way to another node. */
-  sayGoodbye (): void {
-    if (this.#version > 0 || this.#unsent.size > 0) this.#send(true)
+  close (): void {
+    if (this.#version > 0 || this.#unsent.size > 0) this.#sendNote(true)
     this.#sendExpulsions()
   }
 
   #peerOf (name: string): Peer {
     let peer = this.#peers.get(name)
-    if (peer === undefined) this.#peers.set(name, peer = { version: 0, goneAt: this.#rooms.now + SILENCE })
+    if (peer === undefined) this.#peers.set(name, peer = { version: 0, goneAt: this.#presence.now + PEER_TIMEOUT })
     return peer
   }
 
-  #send (last?: true): void {
-    const channels = Array.from(this.#unsent, ([{ id, roster: { own } }, changed]) => {
-      const keys = [...changed]
-      return [id, keys.filter((key) => own.has(key)).map((key) => own.get(key)!), keys.filter((key) => !own.has(key))] as const
+  #sendNote (last?: true): void {
+    const channels = Array.from(this.#unsent, ([{ id, own }, changed]): ChannelReport => {
+      const present = [...changed].filter((key) => own.has(key)).map((key) => own.get(key)!)
+      return [id, present, [...changed].filter((key) => !own.has(key))]
     })
     this.#unsent.clear()
-    this.#sentAt = this.#rooms.now
+    this.#sentAt = this.#presence.now
     const note: Report = { from: this.#name, version: ++this.#version, channels, last }
-    this.#cluster.link.send({ selector: NOTE_SELECTOR, data: JSON.stringify(note) })
+    this.#cluster.link.send({ selector: { to: [], presence: true }, data: JSON.stringify(note) })
   }
 
   #sendExpulsions (): void {
     if (this.#unsentExpulsions.size === 0) return
     const data = JSON.stringify([...this.#unsentExpulsions.values()])
     this.#unsentExpulsions.clear()
-    this.#cluster.link.send({ selector: EXPULSIONS_SELECTOR, data })
+    this.#cluster.link.send({ selector: { to: [], expulsions: true }, data })
   }
 
   #apply ({ from, version, channels, last }: Report): void {
-    for (const part of channels) {
-      const room = this.#rooms.byId.get(part[0])
-      if (room === undefined) continue
-      room.roster.amend(from, version, part)
-      this.#rooms.changed(room)
-    }
+    const { lists } = this.#presence
+    for (const [id, present, gone] of channels) lists.get(id)?.amend(from, version, present, gone)
     if (!last) return
-    this.#stopped.add(from)
-    for (const room of this.#rooms.byId.values()) {
-      room.roster.markAway(from)
-      this.#rooms.changed(room)
-    }
+    this.#peerOf(from).hasStopped = true
+    for (const list of lists.values()) list.markAway(from)
   }
 
   async #ask (): Promise<void> {
-    const rooms = [...this.#wanted].filter((room) => this.#rooms.byId.get(room.id) === room)
+    const presence = this.#presence
+    const lists = [...this.#wanted].filter((list) => presence.lists.get(list.id) === list)
     this.#wanted.clear()
-    if (rooms.length === 0) return
+    if (lists.length === 0) return
     const notes: Report[] = []
     this.#overtaking.add(notes)
     try {
-      const answers = await this.#cluster.link.ask(presenceQuestion(rooms.map(({ id }) => id)))
-      for (const report of answers.filter(isReport)) this.#load(rooms, report)
+      const answers = await this.#cluster.link.ask(presenceQuestion(lists.map(({ id }) => id)))
+      for (const report of answers.filter(isReport)) this.#load(lists, report)
       for (const note of notes) if (this.#peers.has(note.from)) this.#apply(note)
-      for (const room of rooms) if (!room.loaded) this.#rooms.loaded(room)
+      for (const list of lists) if (!list.isLoaded) presence.loaded(list)
     } catch (err) {
-      if (this.#rooms.byId.size > 0) this.#cluster.log.warn({ err }, 'the other nodes did not say who is present; asking again')
-      this.#askAt = this.#rooms.now + BEAT
-      for (const room of rooms) this.want(room)
+      const { log } = this.#cluster
+      if (presence.lists.size > 0) log.warn({ err }, 'the other nodes did not say who is present; asking again')
+      this.#askAt = presence.now + NOTE_INTERVAL
+      this.askAbout(lists)
     } finally {
       this.#overtaking.delete(notes)
     }
   }
 
-  #load (rooms: readonly Room[], { from, version, channels }: Report): void {
+  #load (lists: readonly MemberList[], { from, version, channels }: Report): void {
     if (version === 0 && channels.length === 0) return
-    const parts = new Map(channels.map((part) => [part[0], part]))
+    const byId = new Map(channels.map((channel) => [channel[0], channel]))
     const notesAreDue = version > this.#peerOf(from).version
-    for (const room of rooms) {
-      const part = parts.get(room.id)
-      room.roster.drop(from)
-      if (part !== undefined || notesAreDue) room.roster.amend(from, version, part ?? [room.id, [], []])
-      this.#rooms.changed(room)
+    for (const list of lists) {
+      const [, present, gone] = byId.get(list.id) ?? []
+      list.dropPeer(from)
+      if (present !== undefined || notesAreDue) list.amend(from, version, present, gone)
     }
   }
 }
