@@ -1,9 +1,11 @@
-import { generateKeyPairSync } from 'node:crypto'
+import { generateKeyPair } from 'node:crypto'
+import { promisify } from 'node:util'
 import { SignJWT } from 'jose'
 import { AUDIENCE, ISSUER, person } from './workload.js'
 
 const HEADER = { alg: 'RS256', typ: 'JWT', kid: 'bench' }
-const keys = generateKeyPairSync('rsa', { modulusLength: 2048 })
+// Node 20 can deadlock when it exports a key of generateKeyPairSync as a JWK, which jose does to sign.
+const keys = await promisify(generateKeyPair)('rsa', { modulusLength: 2048 })
 const signed = []
 
 export const publicKey = keys.publicKey.export({ type: 'spki', format: 'pem' })

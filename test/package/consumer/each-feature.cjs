@@ -1,8 +1,9 @@
 // Boots one app after another, each with one more feature's option, and talks to each through a real socket.
 // Gives, for each step, what the client heard and the files that `globalThis.loadedFiles` gained.
-const { generateKeyPairSync, sign } = require('node:crypto')
+const { generateKeyPair, sign } = require('node:crypto')
 const { once } = require('node:events')
 const { createServer } = require('node:http')
+const { promisify } = require('node:util')
 const Fastify = require('fastify')
 const { connect } = require('fastify-ws-auth/client')
 const WebSocket = require('ws')
@@ -56,7 +57,7 @@ const STEPS = {
   }),
 
   async issuers (wsAuth) {
-    const { publicKey, privateKey } = generateKeyPairSync('ed25519')
+    const { publicKey, privateKey } = await promisify(generateKeyPair)('ed25519')
     const keySet = JSON.stringify({ keys: [publicKey.export({ format: 'jwk' })] })
     const keys = createServer((request, response) => response.setHeader('connection', 'close').end(keySet))
     await once(keys.listen(0, '127.0.0.1'), 'listening')

@@ -1,8 +1,9 @@
 // An app's own tests, as Jest runs them: with its own `require`, and with other globals than Node's modules see.
 /* global afterEach, expect, test */
-const { generateKeyPairSync, sign } = require('node:crypto')
+const { generateKeyPair, sign } = require('node:crypto')
 const { once } = require('node:events')
 const { createServer } = require('node:http')
+const { promisify } = require('node:util')
 const Fastify = require('fastify')
 const wsAuth = require('fastify-ws-auth')
 const { connect } = require('fastify-ws-auth/client')
@@ -60,7 +61,7 @@ test('injectWS opens a protected route', async () => {
 })
 
 test('an issuer\'s keys are fetched and used', async () => {
-  const { publicKey, privateKey } = generateKeyPairSync('ed25519')
+  const { publicKey, privateKey } = await promisify(generateKeyPair)('ed25519')
   const keys = createServer((request, response) =>
     response.end(JSON.stringify({ keys: [publicKey.export({ format: 'jwk' })] }))
   ).listen(0, '127.0.0.1')
