@@ -53,8 +53,11 @@ async function runFile (file) {
   for (const name of TOP_LEVEL_METHODS) tap[name] = (...args) => (test ??= startRootTest(file))[name](...args)
   // What still waits when the file is over would wait for ever. tap reports it as unfinished.
   function finish () {
-    if (test && !test.results) test.endAll()
-    if (test && !test.results?.ok) process.exitCode = 1
+    if (!test) return
+    if (!test.results) test.endAll()
+    if (!test.results?.ok) process.exitCode = 1
+    // tap leaves a root test's timer running, and it would fire during a later file.
+    test.setTimeout(0)
   }
   process.once('exit', finish)
   const isIdle = once(process, 'beforeExit')

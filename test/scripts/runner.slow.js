@@ -95,6 +95,14 @@ t.test('a file that hangs, blocks or leaves a handle open is stopped and named',
   t.equal(result.code, 1)
 })
 
+t.test('the time limit is for each file, however long its process has lived', async (t) => {
+  const waits = testing('await new Promise((resolve) => setTimeout(resolve, 2000))')
+  const files = Object.fromEntries([...'abcd'].map((name) => [`${name}.test.js`, waits]))
+  const { code, stdout } = await run(t, files, { TAP_TIMEOUT: 5, TEST_JOBS: 1 })
+  t.equal(code, 0)
+  t.notMatch(stdout, /timeout!/)
+})
+
 t.test('a run that finds no test fails', async (t) => {
   t.equal((await run(t, {})).code, 1)
 })
