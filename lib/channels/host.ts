@@ -30,6 +30,8 @@ export class ChannelHost implements Feature {
   readonly declarations: Declaration[] = []
   /** The subscriptions whose messages have to wait just now. */
   readonly openings = new Map<Subscription, Opening>()
+  /** What each connection's openings hold back, if anything. Together they may hold `maxBufferedBytes`. */
+  readonly heldBytes = new Map<LiveConnection, number>()
   /** Absent until a channel asks for it. */
   presence: Presence | undefined
 

@@ -177,9 +177,10 @@ export class Opening {
   }
 
   holdBack (envelope: Envelope, selector: Selector): void {
-    if (this.#owner.heldBytes <= this.#subscription.connection.limits.maxBufferedBytes) {
+    const { connection } = this.#subscription
+    if ((this.#owner.host.heldBytes.get(connection) ?? 0) <= connection.limits.maxBufferedBytes) {
       this.#held.push({ envelope, selector })
-      this.#owner.heldBytes += envelope.message.size
+      this.#count(envelope.message.size)
     } else if (!this.#hasOverflowed) {
       this.#hasOverflowed = true
       // Not within the send, since it runs the app's code.
@@ -196,7 +197,15 @@ export class Opening {
   #take (matches: (held: HeldMessage) => boolean): HeldMessage[] {
     const taken = this.#held.filter(matches)
     this.#held = this.#held.filter((held) => !matches(held))
-    for (const { envelope } of taken) this.#owner.heldBytes -= envelope.message.size
+    for (const { envelope } of taken) this.#count(-envelope.message.size)
     return taken
+  }
+
+  #count (bytes: number): void {
+    const { heldBytes } = this.#owner.host
+    const { connection } = this.#subscription
+    const total = (heldBytes.get(connection) ?? 0) + bytes
+    if (total === 0) heldBytes.delete(connection)
+    else heldBytes.set(connection, total)
   }
 }

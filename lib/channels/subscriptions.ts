@@ -31,8 +31,6 @@ export class Subscriptions {
   readonly host: ChannelHost
   readonly session: ControlSession
   calls: ChannelCalls | undefined
-  /** What its openings hold back. Together they may hold `maxBufferedBytes`. */
-  heldBytes = 0
   /** By channel. Many connections have just one subscription, which is smaller than an empty Map. */
   #table: Subscription | Map<string, Subscription> | undefined
   #refilledAt = 0

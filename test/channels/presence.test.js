@@ -244,7 +244,7 @@ for (const oldNode of ['runs', 'has shut down']) {
   })
 }
 
-t.test('no seat is kept for one who has moved to another tenant, or to none', async (t) => {
+t.test('one who has moved to another tenant, or to none, is not listed as away', async (t) => {
   const tenants = {}
   const transformClaims = (payload) => ({ ...payload, org: tenants[payload.sub] ?? payload.org })
   const { nodes: [one, two], pass, enter } = await startCluster(t, 2, { options: { ...TENANTS, transformClaims } })

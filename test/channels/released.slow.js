@@ -57,6 +57,6 @@ t.test('a node of 0.2 follows the presence of new nodes', { skip: redisServer.sk
   const start = performance.now()
   await t.rejects(connectionOf(two, 'bob').refresh(sign({ sub: 'mallory' })), { code: 'FST_WS_AUTH_USER_CHANGED' })
   await lists(alice, ['alice', 'carol'])
-  t.ok(performance.now() - start < 4000, 'before the kept seat would have lapsed')
+  t.ok(performance.now() - start < 4000, 'before the absence would have lapsed')
   t.hasStrict(await old.run((app) => app.wsAuth.stats().broker), { skipped: 0, gaps: 0 })
 })
