@@ -2,10 +2,7 @@ import { randomBytes } from 'node:crypto'
 import { syncBuiltinESMExports } from 'node:module'
 import zlib from 'node:zlib'
 import t from 'tap'
-import { ALL_WHOLE, echoCompressed } from '../compat/compressed-echo.js'
-import { addSessionRoute } from '../compat/session-route.js'
 import { echo, sign, startApp } from '../helpers/app.js'
-import { chromium, openPage } from '../helpers/browser.js'
 import { hasInternals } from './internals.js'
 
 /** It repeats itself from further back than a small window reaches. */
@@ -135,14 +132,4 @@ t.test('socket.send reads the option compress as ws does', async (t) => {
   for (const compress of [undefined, null, 0]) {
     t.equal((await measure(peer, () => peer.connection.socket.send(text, { compress }))).bytes, text.length + 4)
   }
-})
-
-t.test('Chromium reads compressed sends', { skip: chromium.skip }, async (t) => {
-  const page = await openPage(t)
-  const { url, origin } = await startCompressing(t, true, addSessionRoute, { forceCloseConnections: true })
-  await page.goto(origin)
-  t.strictSame(
-    await page.evaluate(`(${echoCompressed})(new WebSocket('${url}/session', 'bearer.${sign({ sub: 'alice' })}'))`),
-    ALL_WHOLE
-  )
 })

@@ -45,9 +45,11 @@ t.test('a send just before process.exit() arrives, with and without the internal
 // Their clients write malformed frames through `_socket`, so that name stays.
 const { path, flags, env } = renaming(...NOT_NEEDED, ...NEEDED)
 
+const RERUN = /\.test\.js$|^(browser|released)\.slow\.js$/
+
 for (const folder of ['wire', 'connections', 'hub', 'channels']) {
   const directory = join(import.meta.dirname, '..', folder)
-  for (const file of readdirSync(directory).filter((name) => name.endsWith('.test.js'))) {
+  for (const file of readdirSync(directory).filter((name) => RERUN.test(name))) {
     t.test(`${folder}/${file} passes on the public API`, async (t) => {
       const { code = 0, stdout } = await promisify(execFile)(path, [...flags, join(directory, file)], {
         env: { ...process.env, ...env }

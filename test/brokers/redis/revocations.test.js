@@ -1,9 +1,8 @@
 import t from 'tap'
-import { sign, startApp } from '../../helpers/app.js'
-import { brokerOn, joinRedis, key } from '../../helpers/redis-link.js'
+import { joinRedis, key } from '../../helpers/redis-link.js'
 import { startProxy } from '../../helpers/redis-proxy.js'
 import { redisServer, startRedis, until } from '../../helpers/redis.js'
-import { releases, startReleasedNode } from '../../helpers/released.js'
+import { refusals, startIsolated, TENANTS } from './tenants.js'
 
 const { skip } = redisServer
 const alice = { kind: 'user', value: 'alice', at: 1_700_000_000_123 }
@@ -132,16 +131,6 @@ for (const member of ['not JSON', '{"v":2,"kind":"user","value":"bob"}']) {
   })
 }
 
-const TENANTS = ['a', 'b "\n\0\ud800', 'c']
-const claims = { tenant: 'org' }
-const startIsolated = (t, redis, via) => startApp(t, { claims, isolate: 'tenant', broker: brokerOn(redis, { via }) })
-
-/** For each of the tenants, whether a node refuses alice there. */
-const refusals = (node) => Promise.all(TENANTS.map(async (org) => {
-  const { status } = await node.upgrade('/ws', { token: sign({ sub: 'alice', org, iat: 1000 }) })
-  return status === 401
-}))
-
 t.test('each tenant\'s revocation of a user has its own record, also when it is written back', { skip }, async (t) => {
   const redis = await startRedis(t)
   const admin = redis.client()
@@ -162,30 +151,3 @@ t.test('each tenant\'s revocation of a user has its own record, also when it is 
   t.equal((await records()).length, 3)
   t.strictSame(await refusals(await startIsolated(t, redis)), [true, true, true])
 })
-
-for (const release of Object.values(releases)) {
-  const name = `a node of ${release.version} takes a tenant's revocation for all tenants, and writes it back so`
-  t.test(name, { skip: skip || release.skip }, async (t) => {
-    const redis = await startRedis(t)
-    const admin = redis.client()
-    const proxy = await startProxy(t, redis)
-    const startOld = (via) => startReleasedNode(t, { release, redis: via, options: { claims } })
-    const [sender, running] = await Promise.all([startIsolated(t, redis), startOld(redis)])
-    const peer = await running.connect({ sub: 'alice', org: 'a' })
-    for (const tenant of TENANTS.slice(0, 2)) await sender.app.wsAuth.within(tenant).revoke({ user: 'alice' })
-    t.equal((await peer.closed).code, 4401)
-    t.strictSame(await refusals(sender), [true, true, false])
-    const loaded = await startOld(proxy)
-    for (const node of [running, loaded]) t.strictSame(await refusals(node), [true, true, true])
-
-    // The old node has kept one of the two, and the newcomer hears of that from the log alone.
-    await Promise.all([sender.app.close(), running.kill()])
-    proxy.cut()
-    await admin.flushall()
-    const newcomer = await startIsolated(t, redis)
-    proxy.restore()
-    await until(() => newcomer.app.wsAuth.stats().revocations > 0 && newcomer.app.wsAuth.stats().broker.trusted)
-    t.strictSame(await refusals(newcomer), [true, true, true])
-    t.strictSame(await admin.zrange(key('revocations'), 0, -1), ['{"v":1,"kind":"user","value":"alice"}'])
-  })
-}
