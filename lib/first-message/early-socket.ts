@@ -4,6 +4,7 @@ import { destroyIfIgnored } from '../core/wire/closing.js'
 import { type GuardedSocket, kLink } from '../core/wire/guarded-socket.js'
 import { OVERHEAD } from '../core/wire/held-messages.js'
 import { unpooledCopy } from '../support/buffers.js'
+import type { FirstMessageUpgrade } from './early-upgrade.js'
 
 /** The longest header of a client's frame. */
 const FRAME_HEADER = 14
@@ -19,22 +20,13 @@ export interface RawMessage {
   readonly isBinary: boolean
 }
 
-export interface EarlyListener {
-  /** Whether the token is still to come after this message. */
-  precedesToken (message: RawMessage): boolean
-  /** Gets the first message that does not precede the token. */
-  first (message: RawMessage): void
-  /** The peer has sent too many bytes up to the end of that message, or else too many messages or pings. */
-  overflowed (isTooBig: boolean): void
-}
-
 /** An open socket that has no owner yet. It keeps what the peer says, within bounds, and sends nothing. */
 export class EarlySocket {
   readonly #socket: WebSocket
   readonly #transport: Duplex
   readonly #clients: Set<WebSocket> | undefined
   readonly #maxFirstBytes: number
-  readonly #listener: EarlyListener
+  readonly #upgrade: FirstMessageUpgrade
   readonly #held: RawMessage[] = []
   #awaitsToken = true
   #bytesRead = 0
@@ -44,13 +36,13 @@ export class EarlySocket {
 
   /** `clients` is the server's set, which apps loop over to broadcast. The socket joins it at the handover. */
   constructor (
-    socket: GuardedSocket, clients: Set<WebSocket> | undefined, maxFirstBytes: number, listener: EarlyListener
+    socket: GuardedSocket, clients: Set<WebSocket> | undefined, maxFirstBytes: number, upgrade: FirstMessageUpgrade
   ) {
     this.#socket = socket
     this.#transport = socket[kLink]!.transport
     this.#clients = clients
     this.#maxFirstBytes = maxFirstBytes
-    this.#listener = listener
+    this.#upgrade = upgrade
     clients?.delete(socket)
     socket.on('message', this.#onMessage).on('ping', this.#onPing).on('close', this.#onClose).on('error', ignore)
     this.#transport.on('data', this.#onBytes)
@@ -95,26 +87,26 @@ export class EarlySocket {
   /** ws has seen the chunk already. It reports nothing of a message until that is whole. */
   readonly #onBytes = (chunk: Buffer): void => {
     this.#bytesRead += chunk.length
-    if (this.#awaitsToken && this.#bytesRead > this.#maxFirstBytes + FRAME_HEADER) this.#listener.overflowed(true)
+    if (this.#awaitsToken && this.#bytesRead > this.#maxFirstBytes + FRAME_HEADER) this.#upgrade.overflowed(true)
   }
 
   readonly #onMessage = (raw: RawData, isBinary: boolean): void => {
     const data = raw as Buffer
     if (this.#awaitsToken) this.#bytesUpToToken += data.length
-    if (this.#bytesUpToToken > this.#maxFirstBytes) return this.#listener.overflowed(true)
+    if (this.#bytesUpToToken > this.#maxFirstBytes) return this.#upgrade.overflowed(true)
     const isFull = this.#awaitsToken ? this.#held.length > MAX_AHEAD : !this.#hasRoomFor(data)
-    if (isFull) return this.#listener.overflowed(false)
+    if (isFull) return this.#upgrade.overflowed(false)
     const message = { data: unpooledCopy(data), isBinary }
     this.#held.push(message)
-    if (!this.#awaitsToken || this.#listener.precedesToken(message)) return
+    if (!this.#awaitsToken || this.#upgrade.precedesToken(message)) return
     this.#awaitsToken = false
     this.#socket.pause()
-    this.#listener.first(message)
+    this.#upgrade.first(message)
   }
 
   /** Each ping is answered, so pings have a price too. */
   readonly #onPing = (data: Buffer): void => {
-    if (!this.#hasRoomFor(data)) this.#listener.overflowed(false)
+    if (!this.#hasRoomFor(data)) this.#upgrade.overflowed(false)
   }
 
   readonly #onClose = (...args: unknown[]): void => {

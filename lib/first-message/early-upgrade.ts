@@ -11,9 +11,9 @@ import { errors } from '../support/errors.js'
 import { isName } from '../support/expect.js'
 import { type Failure, handled } from '../support/failure.js'
 import { networkOf } from '../support/network.js'
-import { type EarlyListener, EarlySocket, type RawMessage } from './early-socket.js'
+import { EarlySocket, type RawMessage } from './early-socket.js'
 import { kPrecedesToken, kShortestRefusal, type ProtocolQuirks } from './quirks.js'
-import type { Waiter, WaitingRoom } from './waiting-room.js'
+import type { WaitingRoom } from './waiting-room.js'
 
 const CLOSE_CODES: Readonly<Record<string, number>> = {
   FST_WS_AUTH_FIRST_MESSAGE_TOO_BIG: CloseCode.MessageTooBig,
@@ -25,7 +25,8 @@ const CLOSE_CODES: Readonly<Record<string, number>> = {
  * The request waits in `preValidation` meanwhile. The later hooks and the gate then run as for any other upgrade,
  * and the handler's own `handleUpgrade` gets this socket.
  */
-export class FirstMessageUpgrade implements EarlyUpgrade, Waiter, EarlyListener {
+export class FirstMessageUpgrade implements EarlyUpgrade {
+  /** Where it comes from. */
   readonly address: string
   readonly #firstMessage: Promise<RawMessage>
   readonly #reply: FastifyReply
@@ -82,20 +83,24 @@ export class FirstMessageUpgrade implements EarlyUpgrade, Waiter, EarlyListener 
     return isLate ? new errors.FST_WS_AUTH_TOKEN_MISSING() as Failure : undefined
   }
 
+  /** Whether the token is still to come after this message. */
   precedesToken (message: RawMessage): boolean {
     return this.#quirks[kPrecedesToken]?.(message, this.#reply.request) ?? false
   }
 
+  /** Takes the first message that does not precede the token. */
   first (message: RawMessage): void {
     this.#stage = 'judged'
     this.#first.resolve(message)
   }
 
+  /** The peer has sent too many bytes up to the end of that message, or else too many messages or pings. */
   overflowed (isTooBig: boolean): void {
     if (isTooBig) this.#fail(new errors.FST_WS_AUTH_FIRST_MESSAGE_TOO_BIG())
     else this.#fail(new errors.FST_WS_AUTH_LIMIT_EXCEEDED('of messages before admission'))
   }
 
+  /** Drops the socket at once. */
   evict (): void {
     this.#fail(new errors.FST_WS_AUTH_SERVER_FULL('maxWaitingSockets'), false)
     this.#reply.raw.socket?.destroy()

@@ -1,13 +1,7 @@
 import { errors } from '../support/errors.js'
+import type { FirstMessageUpgrade } from './early-upgrade.js'
 
-export interface Waiter {
-  /** Where it comes from. */
-  readonly address: string
-  /** Its token is being checked. */
-  readonly isBeingJudged: boolean
-  /** Drops the socket at once. */
-  evict (): void
-}
+type Waiter = FirstMessageUpgrade
 
 /** An address with more than this share of a full room is taken for a flood. */
 const FAIR_SHARE = 0.1

@@ -82,7 +82,9 @@ export class LiveConnection implements WireOwner, Grant, Member {
   isDraining = false
   /** Its client has been told to expect envelopes. */
   takesEnvelopes = false
+  /** The heartbeat's tick of the first ping that is still unanswered, or 0. Any frame from the peer resets it. */
   silentSince = 0
+  /** Its place in the queue of expiries, or -1. */
   queuePosition = -1
   heartbeatSlot = 0
   #isShutOut = false

@@ -1,10 +1,6 @@
-export interface Expiring {
-  readonly expiresAt: number
-  /** Its place in the queue, or -1. */
-  queuePosition: number
-  /** An item that is due closes, and deletes itself from the queue. */
-  isLive (now: number): boolean
-}
+import type { LiveConnection } from './connection.js'
+
+type Expiring = Pick<LiveConnection, 'expiresAt' | 'queuePosition' | 'isLive'>
 
 /** Timers do not follow the wall clock when it jumps, and cannot span a long-lived token. */
 const LONGEST_SLEEP = 60_000
@@ -45,6 +41,7 @@ export class ExpiryQueue {
 
   #wake (): void {
     const now = Date.now()
+    // An item that is due closes, and deletes itself from the queue.
     for (let closed = 0; closed < SLICE && this.#heap[0]?.isLive(now) === false;) closed++
     this.#sleep()
   }

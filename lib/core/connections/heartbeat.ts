@@ -1,21 +1,14 @@
 import { setImmediate } from 'node:timers'
 import type { HeartbeatOptions } from '../../../types/options.js'
 import { TimerWheel } from '../../support/timer-wheel.js'
-
-export interface Beating {
-  /** The tick of the first ping that is still unanswered, or 0. Any frame from the peer resets it. */
-  silentSince: number
-  heartbeatSlot: number
-  ping (): void
-  dropAsSilent (): void
-}
+import type { LiveConnection } from './connection.js'
 
 const SHORTEST_TICK = 10
 
 /** Pings every connection once an interval, with no timer per connection. */
 export class Heartbeat {
   readonly options: Required<HeartbeatOptions>
-  readonly #wheel: TimerWheel<Beating>
+  readonly #wheel: TimerWheel<LiveConnection>
   readonly #checks = new Set<NodeJS.Timeout>()
   #size = 0
 
@@ -24,29 +17,31 @@ export class Heartbeat {
     this.#wheel = new TimerWheel(options.interval, SHORTEST_TICK, (slot, tick) => this.#beat(slot, tick))
   }
 
-  add (item: Beating): void {
+  add (connection: LiveConnection): void {
     if (this.#size++ === 0) this.#wheel.start()
-    item.heartbeatSlot = this.#wheel.add(item)
+    connection.heartbeatSlot = this.#wheel.add(connection)
   }
 
-  delete (item: Beating): void {
-    if (!this.#wheel.delete(item, item.heartbeatSlot) || --this.#size > 0) return
+  delete (connection: LiveConnection): void {
+    if (!this.#wheel.delete(connection, connection.heartbeatSlot) || --this.#size > 0) return
     this.#wheel.stop()
     for (const check of this.#checks) clearTimeout(check)
     this.#checks.clear()
   }
 
-  #beat (slot: Set<Beating>, tick: number): void {
+  #beat (slot: Set<LiveConnection>, tick: number): void {
     if (slot.size === 0) return
-    for (const item of slot) {
-      item.silentSince ||= tick
-      item.ping()
+    for (const connection of slot) {
+      connection.silentSince ||= tick
+      connection.ping()
     }
     const check = setTimeout(() => {
       this.#checks.delete(check)
       // After the event loop has stalled, timers run before the answers that came meanwhile are read.
       setImmediate(() => {
-        for (const item of slot) if (item.silentSince !== 0 && item.silentSince <= tick) item.dropAsSilent()
+        for (const connection of slot) {
+          if (connection.silentSince !== 0 && connection.silentSince <= tick) connection.dropAsSilent()
+        }
       })
     }, this.options.timeout).unref()
     this.#checks.add(check)

@@ -1,15 +1,12 @@
 import type { IncomingMessage } from 'node:http'
 import { unescape } from 'node:querystring'
 import type { FastifyInstance, FastifyRequest } from 'fastify'
-import { beforeFirstLogLine, beforeRoutingUpgrade } from '../../compat/fastify.js'
+import { beforeFirstLogLine, beforeRoutingUpgrade, changeUrl } from '../../compat/fastify.js'
 import { isRecord } from '../../support/expect.js'
 
 const kSecrets = Symbol('fastify-ws-auth.querySecrets')
 
-interface RawRequest extends IncomingMessage {
-  originalUrl?: string
-  [kSecrets]?: Map<string, string>
-}
+type RawRequest = IncomingMessage & { [kSecrets]?: Map<string, string> }
 
 export const REDACTED = 'redacted'
 
@@ -40,8 +37,7 @@ function redactStrayTokens (raw: RawRequest): void {
     const start = word.indexOf('eyJ')
     return start >= 0 && word.slice(start).split('.', 3).length === 3 ? word.slice(0, start) + REDACTED : word
   }
-  raw.url = raw.url!.replace(DOTTED_WORD, redactWord)
-  raw.originalUrl &&= raw.originalUrl.replace(DOTTED_WORD, redactWord)
+  changeUrl(raw, (url) => url.replace(DOTTED_WORD, redactWord))
 }
 
 /** The first value that a secret parameter had. Carriers read it here, so whatever can admit a caller was redacted. */
@@ -67,8 +63,7 @@ export function hideQuerySecrets (
       const secrets = raw[kSecrets] ??= new Map()
       if (!secrets.has(name)) secrets.set(name, value)
     }
-    if (raw.url !== undefined) raw.url = redactUrl(raw.url, names, keepFirst)
-    if (raw.originalUrl !== undefined) raw.originalUrl = redactUrl(raw.originalUrl, names, keepFirst)
+    changeUrl(raw, (url) => redactUrl(url, names, keepFirst))
   }
 
   // Ahead of rewriteUrl, genReqId and childLoggerFactory, which may log the URL.
