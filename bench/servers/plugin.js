@@ -21,11 +21,11 @@ contend(async ({
     claims: { tenant: 'org_id' },
     websocket: { options: { perMessageDeflate } },
     limits,
-    resume
+    ...resume && { resume }
   })
 
   const sequence = onMessage === 'check' ? new Sequence() : undefined
-  app.get('/', { websocket: true, config: { wsAuth: { coalesce } } }, (socket, request) => {
+  app.get('/', { websocket: true, config: { wsAuth: coalesce ? { coalesce } : {} } }, (socket, request) => {
     if (onMessage === 'echo') socket.on('message', (data, binary) => socket.send(data, { binary }))
     if (onMessage === 'check') socket.on('message', (data) => sequence.take(data.toString()))
     if (onMessage === 'relay') {
