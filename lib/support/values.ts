@@ -16,8 +16,8 @@ export function toText (value: unknown): string | undefined {
 
 /** The distinct texts of a scalar, or of the scalars in an array. */
 export function toTexts (value: unknown): readonly string[] {
-  if (!Array.isArray(value)) {
-    const text = toText(value)
+  if (!Array.isArray(value) || value.length === 1) {
+    const text = toText(Array.isArray(value) ? value[0] : value)
     return text === undefined ? NO_VALUES : [text]
   }
   const texts = new Set<string>()

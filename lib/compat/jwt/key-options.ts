@@ -62,6 +62,7 @@ export function readKey (jwt: JWT, own: FastifyJWTOptions | undefined, log: Fast
 
 /** A private key as PEM, however it was pasted. What is no private key stays as it is. */
 function tidyPrivateKey (key: unknown): unknown {
+  if (key === undefined) return key
   if (types.isKeyObject(key) && key.type === 'private') return key.export({ type: 'pkcs8', format: 'pem' })
   const text = unescapeText(toBytes(key)?.toString('latin1') ?? '')
   const [, label = 'PRIVATE KEY', body = text] = /-----BEGIN ([A-Z ]*PRIVATE KEY)-----([^-]*)/.exec(text) ?? []

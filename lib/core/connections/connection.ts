@@ -16,7 +16,6 @@ import type { Core } from '../core.js'
 import type { GroupKey, Member } from '../groups/group-index.js'
 import { NAMESPACE_KEY } from '../groups/selector.js'
 import type { Credential, Grant } from '../identity/credential.js'
-import { revocableValue } from '../identity/revocations.js'
 import type { IdentityChange, Session } from '../plug-points.js'
 import type { Rule } from '../policy/rule.js'
 import { checkClose, fitReason } from '../wire/closing.js'
@@ -30,7 +29,6 @@ import { closeCodeUnder, EXPIRY_REASON } from './closing.js'
 import { ESCAPE, needsEscape } from './envelope.js'
 import { ConnectionHandle } from './handle.js'
 import { Principal } from './principal.js'
-import { REVOCATION_KEYS } from './registry.js'
 import { Renewal } from './renewal.js'
 import { Rooms } from './rooms.js'
 
@@ -231,8 +229,6 @@ export class LiveConnection implements WireOwner, Grant, Member {
       case 'room': return this.#rooms?.names() ?? NO_VALUES
       case 'issuer': return listOf(issuer)
       case NAMESPACE_KEY: return this.isIn(route.namespace) ? listOf(route.namespace) : NO_VALUES
-      case REVOCATION_KEYS.jti: return listOf(revocableValue('jti', this))
-      case REVOCATION_KEYS.sid: return listOf(revocableValue('sid', this))
     }
     if (Object.hasOwn(groups, key)) return groups[key as string]!
     return this.core.features.flatMap((feature) => [...feature.valuesOf?.(this, key) ?? []])

@@ -85,9 +85,10 @@ const VALIDATED_PARTS = [['params', 'params'], ['query', 'querystring'], ['heade
  */
 export function asBeforeValidation (request: FastifyRequest): FastifyRequest {
   const { schema } = request.routeOptions
+  if (schema === undefined) return request
   let view = request
   for (const [part, schemaKey] of VALIDATED_PARTS) {
-    if (schema?.[schemaKey] === undefined) continue
+    if (schema[schemaKey] === undefined) continue
     if (view === request) view = Object.create(request) as FastifyRequest
     const original = request[part] as object
     const copy = Object.create(Object.getPrototypeOf(original)) as Record<string, unknown>

@@ -2,7 +2,7 @@ import type { Revocation } from '../../../types/broker.js'
 import type { Identity } from '../../../types/identity.js'
 import type { HeartbeatOptions } from '../../../types/options.js'
 import { errors } from '../../support/errors.js'
-import { GroupIndex, type GroupKey } from '../groups/group-index.js'
+import { GroupIndex } from '../groups/group-index.js'
 import { ReauthorizeLog } from '../groups/selector.js'
 import type { GuardedRoute } from '../handshake/route-options.js'
 import { listedSubjectOf, revocableValue, subjectNamesOf, subjectOf } from '../identity/revocations.js'
@@ -12,7 +12,7 @@ import { ExpiryQueue } from './expiry-queue.js'
 import { Heartbeat } from './heartbeat.js'
 
 /** The index key for each kind of revocation. Symbols, so that no target can name them. */
-export const REVOCATION_KEYS = { user: 'user', jti: Symbol('jti'), sid: Symbol('sid') } as const
+const REVOCATION_KEYS = { user: 'user', jti: Symbol('jti'), sid: Symbol('sid') } as const
 
 const SUBJECT_KEY = Symbol('sub')
 
@@ -25,12 +25,12 @@ export class Registry {
   readonly heartbeat: Heartbeat | undefined
   reauthorizeLog = new ReauthorizeLog()
   readonly #expiry = new ExpiryQueue()
-  readonly #identityKeys: readonly GroupKey[]
+  readonly #groupKeys: readonly string[]
   #filesSubjects = false
 
   constructor (groupKeys: readonly string[], heartbeat: Required<HeartbeatOptions> | undefined) {
     this.heartbeat = heartbeat && new Heartbeat(heartbeat)
-    this.#identityKeys = [...groupKeys, 'issuer', REVOCATION_KEYS.jti, REVOCATION_KEYS.sid]
+    this.#groupKeys = groupKeys
   }
 
   get size (): number {
@@ -44,10 +44,11 @@ export class Registry {
   /** Throws unless the node has room for one more connection of this user on this route. */
   assertRoom ({ url, limits, ownLimits }: GuardedRoute, { user, issuer }: Identity): void {
     const { index } = this
-    const open = ownLimits.maxConnections === undefined ? this.size : index.memberCount('route', url)
-    if (open >= limits.maxConnections) throw new errors.FST_WS_AUTH_SERVER_FULL('maxConnections')
-
-    const { maxConnectionsPerUser } = limits
+    const { maxConnections, maxConnectionsPerUser } = limits
+    if (maxConnections < Infinity) {
+      const open = ownLimits.maxConnections === undefined ? this.size : index.memberCount('route', url)
+      if (open >= maxConnections) throw new errors.FST_WS_AUTH_SERVER_FULL('maxConnections')
+    }
     if (user === undefined || index.memberCount('user', user) < maxConnectionsPerUser) return
     // The same id at another issuer is another person.
     const counted = index.find([['user', [user]]]).filter(({ identity, route }) => {
@@ -57,15 +58,12 @@ export class Registry {
   }
 
   add (connection: LiveConnection): void {
-    this.#file('add', connection, ['connection', 'route'])
-    this.#fileIdentity('add', connection)
-    this.heartbeat?.add(connection)
+    this.#file('add', connection)
   }
 
   delete (connection: LiveConnection): void {
-    this.#file('delete', connection, ['connection', 'route', 'room'])
-    this.#fileIdentity('delete', connection)
-    this.heartbeat?.delete(connection)
+    for (const room of connection.valuesOf('room')) this.index.delete('room', room, connection)
+    this.#file('delete', connection)
   }
 
   /** Moves a connection between groups, around the `change` of its identity. */
@@ -98,8 +96,27 @@ export class Registry {
     return this.index.find([[SUBJECT_KEY, [sub]]])
   }
 
+  #file (action: 'add' | 'delete', connection: LiveConnection): void {
+    this.index[action]('connection', connection.id, connection)
+    this.index[action]('route', connection.route.url, connection)
+    this.#fileIdentity(action, connection)
+    this.heartbeat?.[action](connection)
+  }
+
   #fileIdentity (action: 'add' | 'delete', connection: LiveConnection): void {
-    this.#file(action, connection, this.#identityKeys)
+    const { index } = this
+    const { groups, issuer } = connection.identity
+    // Indexed loops, since iterators are slow in a new process, where many clients come back at once.
+    for (let nth = 0; nth < this.#groupKeys.length; nth++) {
+      const key = this.#groupKeys[nth]!
+      const values = groups[key]!
+      for (let at = 0; at < values.length; at++) index[action](key, values[at]!, connection)
+    }
+    const jti = revocableValue('jti', connection)
+    const sid = revocableValue('sid', connection)
+    if (jti !== undefined) index[action](REVOCATION_KEYS.jti, jti, connection)
+    if (sid !== undefined) index[action](REVOCATION_KEYS.sid, sid, connection)
+    if (issuer !== undefined) index[action]('issuer', issuer, connection)
     if (this.#filesSubjects) this.#fileSubject(action, connection)
     this.#expiry[action](connection)
   }
@@ -107,9 +124,5 @@ export class Registry {
   #fileSubject (action: 'add' | 'delete', connection: LiveConnection): void {
     const sub = listedSubjectOf(connection)
     if (sub !== undefined) this.index[action](SUBJECT_KEY, sub, connection)
-  }
-
-  #file (action: 'add' | 'delete', connection: LiveConnection, keys: readonly GroupKey[]): void {
-    for (const key of keys) for (const value of connection.valuesOf(key)) this.index[action](key, value, connection)
   }
 }

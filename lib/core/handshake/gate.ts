@@ -116,7 +116,8 @@ function behindGate (handler: unknown, route: RouteOptions, slot: Slot): unknown
     apply (_handler, self, args: Array<Partial<FastifyRequest & FastifyReply & WebSocket> | undefined>) {
       const run = (): unknown => Reflect.apply(handler, self, args)
       let request: unknown, reply: unknown, socket: unknown
-      for (const arg of args) {
+      for (let nth = 0; nth < args.length; nth++) {
+        const arg = args[nth]
         if (typeof arg?.is404 === 'boolean') request ??= arg
         if (typeof arg?.callNotFound === 'function') reply ??= arg
         if (typeof arg?.terminate === 'function') socket ??= arg

@@ -6,7 +6,7 @@ import { isRecord } from '../../support/expect.js'
 
 const kSecrets = Symbol('fastify-ws-auth.querySecrets')
 
-type RawRequest = IncomingMessage & { [kSecrets]?: Map<string, string> }
+type RawRequest = IncomingMessage & { originalUrl?: string, [kSecrets]?: Map<string, string> }
 
 export const REDACTED = 'redacted'
 
@@ -22,7 +22,6 @@ const decode = (text: string): string => text.includes('%') ? unescape(text) : t
 export function redactUrl (
   url: string, names: readonly string[], found: (name: string, value: string) => void
 ): string {
-  if (!url.includes('=')) return url
   return url.replace(PARAMETER, (whole, separator: string, encodedName: string, value: string) => {
     const name = decode(encodedName)
     if (!names.includes(name)) return whole
@@ -59,6 +58,7 @@ export function hideQuerySecrets (
   app: FastifyInstance, names: readonly string[], isGuarded: (request: FastifyRequest) => boolean
 ): void {
   const redact = (raw: RawRequest): void => {
+    if (!raw.url?.includes('=') && !raw.originalUrl?.includes('=')) return
     const keepFirst = (name: string, value: string): void => {
       const secrets = raw[kSecrets] ??= new Map()
       if (!secrets.has(name)) secrets.set(name, value)

@@ -145,8 +145,8 @@ const DEFAULT_SOURCES: ClaimSources = {
 function anyOfClaims (...names: string[]): ClaimSource {
   return (payload: Claims) => {
     let found: unknown
-    for (const name of names) {
-      const value = Object.hasOwn(payload, name) ? payload[name] : undefined
+    for (let nth = 0; nth < names.length; nth++) {
+      const value = Object.hasOwn(payload, names[nth]!) ? payload[names[nth]!] : undefined
       if (value !== undefined) found = found === undefined ? value : [found, value].flat()
     }
     return found
@@ -209,7 +209,10 @@ class ClaimMap {
   toIdentity (credential: Credential, claims: Claims): Identity {
     const groups: Record<string, readonly string[]> = {}
     const hasNoGroups = isAnonymous(credential)
-    for (const key of this.#keys) groups[key] = hasNoGroups ? NO_VALUES : this.#frozen(key, this.#read(key, claims))
+    for (let nth = 0; nth < this.#keys.length; nth++) {
+      const key = this.#keys[nth]!
+      groups[key] = hasNoGroups ? NO_VALUES : this.#frozen(key, this.#read(key, claims))
+    }
     if (groups.user!.length > 1) throw invalidToken('it names more than one user')
     if (groups.user!.some(isReservedName)) throw invalidToken('its user has a name that is reserved for logouts')
     const iss = credential.issuer ?? credential.payload.iss

@@ -48,12 +48,12 @@ export class Gatekeeper {
 
   /** Whether the grant has neither expired nor been revoked. */
   isCurrent (grant: Grant): boolean {
-    return !hasExpired(grant) && !this.revocations.has(grant)
+    return Date.now() < (grant.credential.expiresAt ?? Infinity) && !this.revocations.has(grant)
   }
 
   assertCurrent (grant: Grant): void {
     if (isAnonymous(grant.credential)) return
-    if (hasExpired(grant)) throw new errors.FST_WS_AUTH_TOKEN_EXPIRED()
+    if (Date.now() >= (grant.credential.expiresAt ?? Infinity)) throw new errors.FST_WS_AUTH_TOKEN_EXPIRED()
     if (this.revocations.has(grant)) throw new errors.FST_WS_AUTH_TOKEN_REVOKED()
     if (!this.broker.trusted) throw new errors.FST_WS_AUTH_BROKER_UNAVAILABLE('revocations cannot be checked')
   }
@@ -89,8 +89,4 @@ function assertOneTenant ({ identity }: Grant, key: string): void {
   if (length === 0) throw new errors.FST_WS_AUTH_CLAIM_MISSING(JSON.stringify(key))
   if (length === 1) return
   throw new errors.FST_WS_AUTH_TOKEN_INVALID(`it has ${length} values for "${key}", and "isolate" needs exactly one`)
-}
-
-function hasExpired ({ credential }: Grant): boolean {
-  return Date.now() >= (credential.expiresAt ?? Infinity)
 }
