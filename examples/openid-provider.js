@@ -1,17 +1,19 @@
 // A throwaway OpenID provider on loopback for examples/openid.js.
 // Its key and its client's secret are new at each start.
-import { generateKeyPairSync, randomUUID } from 'node:crypto'
+import { generateKeyPair, randomUUID } from 'node:crypto'
 import { once } from 'node:events'
 import { createServer } from 'node:http'
+import { promisify } from 'node:util'
 import Provider from 'oidc-provider'
 
 const server = createServer().listen(Number(process.env.PORT ?? 4000), '127.0.0.1')
 await once(server, 'listening')
 const issuer = `http://127.0.0.1:${server.address().port}`
 const secret = randomUUID()
+const { privateKey } = await promisify(generateKeyPair)('rsa', { modulusLength: 2048 })
 
 const provider = new Provider(issuer, {
-  jwks: { keys: [generateKeyPairSync('rsa', { modulusLength: 2048 }).privateKey.export({ format: 'jwk' })] },
+  jwks: { keys: [privateKey.export({ format: 'jwk' })] },
   clients: [{ client_id: 'demo', client_secret: secret, grant_types: ['client_credentials'], response_types: [] }],
   ttl: { ClientCredentials: 600 },
   features: {

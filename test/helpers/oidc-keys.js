@@ -1,10 +1,10 @@
 import { execFile } from 'node:child_process'
-import { generateKeyPairSync } from 'node:crypto'
 import { once } from 'node:events'
 import { createServer } from 'node:http'
 import { promisify } from 'node:util'
 import { CompactSign, decodeJwt } from 'jose'
 import { createIssuers } from '../../dist/lib/issuers/index.js'
+import { createKeyPair } from './key-pair.js'
 
 export const audience = 'https://api.example.com'
 
@@ -18,7 +18,7 @@ const KEY_TYPES = {
 
 /** A key pair. `sign` goes through jose, so that no test checks the plugin's cryptography against itself. */
 export function createKey (kid, alg = 'ES256') {
-  const { publicKey, privateKey } = generateKeyPairSync(...KEY_TYPES[alg])
+  const { publicKey, privateKey } = createKeyPair(...KEY_TYPES[alg])
   return {
     jwk: { ...publicKey.export({ format: 'jwk' }), kid },
     privateJwk: { ...privateKey.export({ format: 'jwk' }), kid },

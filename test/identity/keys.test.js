@@ -1,5 +1,5 @@
 import {
-  createHmac, createSecretKey, generateKeyPairSync, randomBytes, sign as signBytes, X509Certificate
+  createHmac, createSecretKey, randomBytes, sign as signBytes, X509Certificate
 } from 'node:crypto'
 import fastifyJwt from '@fastify/jwt'
 import fc from 'fast-check'
@@ -10,11 +10,12 @@ import { createApp, nowInSeconds, secret, sign, startApp } from '../helpers/app.
 import { createCertificate } from '../helpers/certificate.js'
 import { startProbedApp } from '../helpers/handshake.js'
 import { audience, startKeyServer } from '../helpers/oidc-keys.js'
+import { createKeyPair } from '../helpers/key-pair.js'
 
 const pairs = {
-  RS256: generateKeyPairSync('rsa', { modulusLength: 2048 }),
-  ES256: generateKeyPairSync('ec', { namedCurve: 'P-256' }),
-  EdDSA: generateKeyPairSync('ed25519')
+  RS256: createKeyPair('rsa', { modulusLength: 2048 }),
+  ES256: createKeyPair('ec', { namedCurve: 'P-256' }),
+  EdDSA: createKeyPair('ed25519')
 }
 const pemOf = (key, type = key.type === 'public' ? 'spki' : 'pkcs8') => key.export({ type, format: 'pem' })
 const bodyOf = (pem) => pem.replace(/-----.*-----|\n/g, '')

@@ -1,8 +1,8 @@
-import { generateKeyPairSync } from 'node:crypto'
 import { gzipSync } from 'node:zlib'
 import t from 'tap'
 import { readEndpoint } from '../../dist/lib/issuers/http.js'
 import { createKey, DISCOVERY, holdClock, startVerifier } from '../helpers/oidc-keys.js'
+import { createKeyPair } from '../helpers/key-pair.js'
 
 const key = createKey('good')
 const next = createKey('next')
@@ -73,7 +73,7 @@ for (const [what, stall] of [['headers', () => {}], ['body', (response) => respo
 t.test('a bad key is skipped with a warning, and spoils no other', async (t) => {
   const { provider, outcome, logs } = await startVerifier(t, key)
   const [leaked, encrypting, wrapping] = ['leaked', 'encrypting', 'wrapping'].map((kid) => createKey(kid))
-  const short = generateKeyPairSync('rsa', { modulusLength: 1024 }).publicKey.export({ format: 'jwk' })
+  const short = createKeyPair('rsa', { modulusLength: 1024 }).publicKey.export({ format: 'jwk' })
   const trivial = { ...createKey('trivial', 'RS256').jwk, e: 'AQ' }
   const others = [{ ...encrypting.jwk, use: 'enc' }, { ...wrapping.jwk, key_ops: ['deriveKey'] }, { kty: 'future' }]
   provider.documents['/jwks'] = {
