@@ -1,33 +1,36 @@
 import { judge } from '../core/connections/judge.js'
 import type { Rule } from '../core/policy/rule.js'
-import { andThen, type Eventually, isPending } from '../support/async.js'
+import { andThen, type Eventually, isPending, withDeadline } from '../support/async.js'
 import { errors } from '../support/errors.js'
-import { handled } from '../support/failure.js'
+import { handled, toReadable } from '../support/failure.js'
+import { describeRefusal, describeThrow, type Problem } from './call-error.js'
 import { type CallContext, Cancellation } from './context.js'
-import type { Flow } from './flow.js'
+import { type Flow, weigh } from './flow.js'
 import type { Method } from './methods.js'
-import { isAsyncIterable, Output } from './output.js'
 import type { CallPeer, Invocation } from './peer.js'
-import { Reply } from './reply.js'
-import { checkArguments, type Mismatch } from './schemas.js'
-import { wrongKind } from './signature.js'
-import { Upload, type UploadReader } from './upload.js'
-import { validate } from './validation.js'
-import { weigh } from './weight.js'
+import { checkArguments, type SchemaMismatch } from './schemas.js'
+import { Download, isAsyncIterable, Upload, type UploadReader } from './streams.js'
 
 /** What a call needs of its connection. */
 export interface CallOwner {
   readonly peer: CallPeer
   readonly flow: Flow
   /** The call lets the next one start. */
-  stepAside (call: Call): void
+  yieldTurn (call: Call): void
   /** None of the app's code runs for the call any more. */
   finished (call: Call): void
 }
 
 const NO_UPLOADS: readonly Upload[] = []
 
-/** One call from a client, from its arrival to its completion. */
+const MAX_DETAIL_LENGTH = 512
+
+/** Why a call that asks for a stream, or for a value, cannot have it. */
+export function wrongKind ({ wantsStream }: Invocation, { name }: Method): string {
+  return wantsStream ? `${name} gives no stream; use invoke() or send()` : `${name} gives a stream; use stream()`
+}
+
+/** One call from a client, from its arrival to its completion. It answers at most once, and only if asked to. */
 export class Call implements UploadReader {
   readonly invocation: Invocation
   readonly uploads: readonly Upload[]
@@ -35,35 +38,35 @@ export class Call implements UploadReader {
   readonly weight: number
   readonly #owner: CallOwner
   readonly #method: Method
-  readonly #reply: Reply
   readonly #cancellation = new Cancellation()
-  /** A call keeps its turn and its place until its schemas and policy have settled, or cancelling would lift the limits on them. */
+  /** Nothing more is sent for the call. */
+  #isOver = false
+  /** A call keeps its turn until its schemas and policy have settled, or cancelling would lift the limits on them. */
   #judging = false
   #running = false
   #handled = false
   #aborted = false
   /** Pending while a new identity is being judged; no item passes meanwhile. */
   #review: Promise<void> | undefined
-  #output: Output | undefined
+  #download: Download | undefined
 
   constructor (owner: CallOwner, invocation: Invocation, method: Method) {
     const { streamIds } = invocation
     this.#owner = owner
     this.invocation = invocation
     this.#method = method
-    this.#reply = new Reply(owner.peer, invocation)
     this.weight = weigh(invocation.args, invocation.bytes)
     this.uploads = streamIds?.length ? streamIds.map(() => new Upload(owner.flow, this)) : NO_UPLOADS
   }
 
   /** It wants no reply and reads no stream, so it can do without its client. */
-  get standsAlone (): boolean {
+  get needsNoClient (): boolean {
     return this.invocation.id === undefined && this.uploads.length === 0
   }
 
   /** Whether its handler has yet to be called, and could be with the client gone. */
-  get isOwed (): boolean {
-    return this.standsAlone && !this.#handled && !this.#aborted
+  get mustStillRun (): boolean {
+    return this.needsNoClient && !this.#handled && !this.#aborted
   }
 
   /** Schemas wait for the call's turn as policies do, since either may ask a database. */
@@ -79,7 +82,7 @@ export class Call implements UploadReader {
   /** The identity has changed, and a call lasts only while its policy passes. */
   review (): void {
     const { rule } = this.#method
-    if (rule === undefined || !this.#running || this.#reply.isOver || this.#review !== undefined) return
+    if (rule === undefined || !this.#running || this.#isOver || this.#review !== undefined) return
     this.#review = this.#ask(rule, (refusal) => {
       this.#review = undefined
       if (refusal !== undefined) this.refuse(refusal)
@@ -87,7 +90,7 @@ export class Call implements UploadReader {
   }
 
   reading (): Promise<void> | undefined {
-    this.#owner.stepAside(this)
+    this.#owner.yieldTurn(this)
     return this.#mayGoOn() ? this.#review : undefined
   }
 
@@ -99,45 +102,76 @@ export class Call implements UploadReader {
     }))
   }
 
-  /** Answers with one of the plugin's own errors at once, and stops the method. `told` replaces its message for the client. */
-  refuse (refusal: Error, told = refusal.message): void {
-    this.#reply.refusal(refusal, told)
+  /** Answers with one of the plugin's own errors at once, and stops the method. The client is told `message`. */
+  refuse (refusal: Error, message = refusal.message): void {
+    if (!this.#isOver) {
+      const log = this.#owner.peer.logOf(this.invocation)
+      this.#sendError({ ...describeRefusal(log, refusal, `call of ${this.#method.name} refused`), message })
+    }
     this.abort(refusal)
   }
 
+  /** A stream that is cancelled simply ends. */
   cancel (): void {
-    this.abort(this.#reply.cancelled())
+    const reason = new errors.FST_WS_AUTH_HUB_CANCELLED()
+    if (this.invocation.wantsStream) this.#sendResult(undefined)
+    else this.#sendError({ code: reason.code, message: reason.message })
+    this.abort(reason)
   }
 
   /** The client has left by itself. */
-  orphan (reason: Error): void {
-    if (this.standsAlone) this.#cancellation.abort(reason)
+  clientLeft (reason: Error): void {
+    if (this.needsNoClient) this.#cancellation.abort(reason)
     else this.abort(reason)
   }
 
   abort (reason: Error): void {
     if (this.#aborted) return
-    this.#aborted = this.#reply.isOver = true
+    this.#aborted = this.#isOver = true
     for (const upload of this.uploads) upload.discard(reason)
     this.#cancellation.abort(reason)
     // Some sources, such as events.on(), end a pending next() only this way.
-    this.#output?.close()
+    this.#download?.close()
     if (!this.#running && !this.#judging) this.#owner.finished(this)
   }
 
-  /** Asked before each step of the app's code: word of a close, or an expiry's timer, may still be on its way. */
+  /** Asked before each step of the app's code: a close or an expiry may not have reached the call yet. */
   #mayGoOn (): boolean {
     const { connection } = this.#owner.peer
-    const isAllowed = connection.open ? connection.isLive(Date.now()) : this.standsAlone && connection.mayHearHeld()
+    const isAllowed = connection.open
+      ? connection.isLive(Date.now())
+      : this.needsNoClient && connection.mayHearHeld()
     if (!isAllowed) this.abort(new errors.FST_WS_AUTH_CONNECTION_CLOSED())
-    return !this.#reply.isOver
+    return !this.#isOver
   }
 
-  #validate (check: () => Eventually<Mismatch | undefined>): Eventually<boolean> {
-    return validate(this, this.#owner.peer.connection.limits.handshakeTimeout, check)
+  /** Gives whether the values pass `check` in time. If they do not, it ends the call. */
+  #validate (check: () => Eventually<SchemaMismatch | undefined>): Eventually<boolean> {
+    try {
+      const mismatch = check()
+      if (!isPending(mismatch)) return this.#passes(mismatch)
+      return withDeadline(this.#owner.peer.connection.limits.handshakeTimeout, () => mismatch)
+        .then((found) => this.#passes(found), (error) => this.#validationFailed(error))
+    } catch (error) {
+      return this.#validationFailed(toReadable(error))
+    }
   }
 
-  /** A schema or the policy has had its say. Gives whether the call is still wanted. */
+  #passes (mismatch: SchemaMismatch | undefined): boolean {
+    if (mismatch === undefined) return true
+    const refusal = new errors.FST_WS_AUTH_HUB_BAD_CALL(`${mismatch.place} does not match its schema`)
+    this.refuse(refusal, `The call is invalid: ${mismatch.place}${mismatch.detail.slice(0, MAX_DETAIL_LENGTH)}`)
+    return false
+  }
+
+  #validationFailed (error: unknown): false {
+    if (error instanceof errors.FST_WS_AUTH_TIMEOUT) this.refuse(error)
+    else this.#fail(error)
+    this.abort(new errors.FST_WS_AUTH_HUB_CANCELLED())
+    return false
+  }
+
+  /** A schema or the policy has answered. Gives whether the call is still wanted. */
   #settled (): boolean {
     this.#judging = false
     if (!this.#aborted) return true
@@ -167,8 +201,8 @@ export class Call implements UploadReader {
     try {
       const context = this.#owner.peer.context(this.invocation, this.#cancellation)
       const result = around === undefined ? this.#handle(context) : around(context, () => handled(this.#next(context)))
-      if (isPending(result)) Promise.resolve(result).then((value) => this.#returned(value), (error) => this.#threw(error))
-      else this.#returned(result)
+      if (!isPending(result)) return this.#returned(result)
+      Promise.resolve(result).then((value) => this.#returned(value), (error) => this.#threw(error))
     } catch (error) {
       this.#threw(error)
     }
@@ -177,7 +211,7 @@ export class Call implements UploadReader {
   /** `around` may have waited, and the call may have lost its right to run meanwhile. */
   async #next (context: CallContext): Promise<unknown> {
     while (this.#review !== undefined) await this.#review
-    if (!this.#mayGoOn()) throw this.#cancellation.reason ?? new errors.FST_WS_AUTH_HUB_CANCELLED()
+    if (!this.#mayGoOn()) throw this.#endReason()
     return await this.#handle(context)
   }
 
@@ -185,7 +219,8 @@ export class Call implements UploadReader {
     const { handler } = this.#method
     const { args } = this.invocation
     this.#handled = true
-    return this.uploads.length === 0 ? handler(context, ...args) : handler(context, ...args, ...this.uploads.map((upload) => upload.items()))
+    if (this.uploads.length === 0) return handler(context, ...args)
+    return handler(context, ...args, ...this.uploads.map((upload) => upload.items()))
   }
 
   #returned (result: unknown): void {
@@ -195,46 +230,74 @@ export class Call implements UploadReader {
         return
       }
       if (this.invocation.wantsStream) this.#refuseKind()
-      else if (this.#review === undefined) this.#reply.result(result)
+      else if (this.#review === undefined) this.#sendResult(result)
       else {
         this.#review.then(() => this.#returned(result))
         return
       }
     } catch (error) {
-      this.fail(error)
+      this.#fail(error)
     }
     this.#finish()
   }
 
-  /** Answers a failure of the app's code. */
-  fail (error: unknown): void {
-    if (!this.#cancellation.explains(error)) this.#reply.failure(error)
+  /** Answers a throw from the app's code, which is logged even if the call is over. */
+  #fail (error: unknown): void {
+    if (this.#cancellation.explains(error)) return
+    this.#sendError(describeThrow(this.#owner.peer.logOf(this.invocation), error, this.#method.name))
   }
 
   #threw (error: unknown): void {
-    this.fail(error)
-    // Whatever feeds a stream that has failed must hear of its end.
+    this.#fail(error)
+    // The signal tells whatever feeds a failed stream to stop.
     if (this.invocation.wantsStream) this.abort(new errors.FST_WS_AUTH_HUB_CANCELLED())
     this.#finish()
   }
 
   #finish (): void {
     // A reader that the method left behind must not take a cut stream for a whole one.
-    for (const upload of this.uploads) upload.discard(this.#cancellation.reason ?? new errors.FST_WS_AUTH_HUB_CANCELLED())
+    for (const upload of this.uploads) upload.discard(this.#endReason())
     this.#owner.finished(this)
+  }
+
+  #endReason (): Error {
+    return this.#cancellation.reason ?? new errors.FST_WS_AUTH_HUB_CANCELLED()
   }
 
   #refuseKind (): void {
     this.refuse(new errors.FST_WS_AUTH_HUB_BAD_CALL(wrongKind(this.invocation, this.#method)))
   }
 
+  /** Sends the items as fast as the socket takes them. */
   async #stream (source: AsyncIterable<unknown>): Promise<void> {
-    this.#output = new Output(source, (error) => this.fail(error))
+    const { flow, peer } = this.#owner
+    const download = this.#download = new Download(source, (error) => this.#fail(error))
     if (!this.invocation.wantsStream) this.#refuseKind()
-    await this.#output.pour(this.#reply, this.#owner.flow, {
-      mayGoOn: () => this.#mayGoOn(),
-      asked: () => this.#owner.stepAside(this),
-      review: () => this.#review
-    })
+    try {
+      while (this.#mayGoOn()) {
+        const next = download.iterator.next()
+        this.#owner.yieldTurn(this)
+        const { done, value } = await next
+        for (let wait = this.#review ?? flow.congestion(false); wait !== undefined && !this.#isOver;) {
+          await wait
+          wait = this.#review ?? flow.congestion(true)
+        }
+        if (done) this.#sendResult(undefined)
+        else if (!this.#isOver) peer.sendItem!(this.invocation, value)
+      }
+    } finally {
+      download.close()
+    }
+  }
+
+  /** Throws if it cannot be encoded, and an error can then still be sent. */
+  #sendResult (result: unknown): void {
+    if (!this.#isOver && this.invocation.id !== undefined) this.#owner.peer.sendResult(this.invocation, result)
+    this.#isOver = true
+  }
+
+  #sendError (problem: Problem): void {
+    if (!this.#isOver && this.invocation.id !== undefined) this.#owner.peer.sendError(this.invocation, problem)
+    this.#isOver = true
   }
 }

@@ -1,4 +1,4 @@
-import type { FastifyRequest } from 'fastify'
+import type { FastifyBaseLogger, FastifyRequest } from 'fastify'
 import type { Call } from '../../types/calls.js'
 import type { Connection } from '../../types/connections.js'
 import type { Identity } from '../../types/identity.js'
@@ -27,7 +27,8 @@ export class Cancellation {
   explains (thrown: unknown): boolean {
     const error = toReadable(thrown)
     if (this.reason === undefined || !(error instanceof Error)) return false
-    return error === this.reason || error.name === 'AbortError' || Reflect.get(error, 'code') === 'ERR_STREAM_PREMATURE_CLOSE'
+    if (error === this.reason || error.name === 'AbortError') return true
+    return Reflect.get(error, 'code') === 'ERR_STREAM_PREMATURE_CLOSE'
   }
 }
 
@@ -58,8 +59,7 @@ export class CallContext implements Call {
   }
 
   get signal (): AbortSignal {
-    const { log } = this.request
-    return containListeners(this.#cancellation.signal, (error) => logThrown(log, error, 'a listener of call.signal failed'))
+    return containListeners(this.#cancellation.signal, this.request.log)
   }
 
   get method (): string {
@@ -73,10 +73,11 @@ export class CallContext implements Call {
 
 type Listener = ((event: Event) => unknown) | { handleEvent (event: Event): unknown }
 
-/** Node makes an uncaught exception of whatever a signal's listener throws or rejects with. This reports it instead. */
-function containListeners (signal: AbortSignal, report: (thrown: unknown) => void): AbortSignal {
+/** Node makes an uncaught exception of whatever a signal's listener throws or rejects with. This logs it instead. */
+function containListeners (signal: AbortSignal, log: FastifyBaseLogger): AbortSignal {
   if (Object.hasOwn(signal, 'addEventListener')) return signal
   const wrappers = new WeakMap<Listener, Listener>()
+  const report = (error: unknown): void => logThrown(log, error, 'a listener of call.signal failed')
 
   function wrap (listener: Listener): Listener {
     if (Object(listener) !== listener) return listener

@@ -1,18 +1,32 @@
+// Calls know no protocol. A hub or a channel reads an Invocation and, as the CallPeer (peer.ts), hands it to a
+// Dispatcher. That makes a Call (call.ts), which waits for its turn (flow.ts), passes its schemas (schemas.ts) and its
+// policy, runs its method (methods.ts) and answers through the peer.
 import { CloseCode } from '../protocol/close-codes.js'
 import { errors } from '../support/errors.js'
+import { Call, type CallOwner, wrongKind } from './call.js'
 import { describeRefusal } from './call-error.js'
-import { Call, type CallOwner } from './call.js'
-import { Flow } from './flow.js'
-import type { AllCallLimits } from './limits.js'
-import type { Method } from './methods.js'
+import { Flow, Turns } from './flow.js'
+import type { AllCallLimits, Method } from './methods.js'
 import { type CallId, type CallPeer, type Invocation, NO_STREAMS } from './peer.js'
-import { problemWith } from './signature.js'
-import { Turns } from './turns.js'
-import type { Upload } from './upload.js'
+import type { Upload } from './streams.js'
 
 const MAX_QUOTED_LENGTH = 64
 
-const streamsOf = ({ wantsStream, streamIds = NO_STREAMS }: Invocation): number => (wantsStream ? 1 : 0) + streamIds.length
+/** Arguments are spread into the handler's call, which takes only so many. */
+const MAX_ARGUMENTS = 255
+
+const streamsOf = ({ wantsStream, streamIds = NO_STREAMS }: Invocation) => (wantsStream ? 1 : 0) + streamIds.length
+
+/** Why a call does not fit its method, as far as that shows without a schema. */
+function problemWith (invocation: Invocation, method: Method): string | undefined {
+  const { args, streamIds = NO_STREAMS, wantsStream = false } = invocation
+  const { name, checks, returns } = method
+  if (returns !== undefined && wantsStream !== (returns === 'stream')) return wrongKind(invocation, method)
+  if (checks === undefined) return args.length > MAX_ARGUMENTS ? `more than ${MAX_ARGUMENTS} arguments` : undefined
+  if (args.length !== checks.args.length) return `${name} takes ${checks.args.length} argument(s), not ${args.length}`
+  if (streamIds.length === checks.streams.length) return undefined
+  return `${name} takes ${checks.streams.length} stream(s), not ${streamIds.length}`
+}
 
 /** Admits one principal's calls on one connection, and finds them by their ids until they have finished. */
 export class Dispatcher<I extends Invocation = Invocation> implements CallOwner {
@@ -39,7 +53,9 @@ export class Dispatcher<I extends Invocation = Invocation> implements CallOwner 
     if (id !== undefined && this.#calls.has(id)) return this.peer.violated('an invocation id is already in use')
     const method = this.#admit(invocation)
     if (method === undefined) return
-    if (streamIds.some((streamId, position) => this.#uploads.has(streamId) || streamIds.indexOf(streamId) < position)) return this.peer.violated('a stream id is already in use')
+    if (streamIds.some((streamId, position) => this.#uploads.has(streamId) || streamIds.indexOf(streamId) < position)) {
+      return this.peer.violated('a stream id is already in use')
+    }
 
     const call = new Call(this, invocation, method)
     this.#calls.set(id ?? call, call)
@@ -47,8 +63,8 @@ export class Dispatcher<I extends Invocation = Invocation> implements CallOwner 
     this.#streams += streamsOf(invocation)
     for (const streamId of streamIds) this.#uploads.set(streamId, call)
     if (this.#departure === undefined) return this.#turns.add(call)
-    call.orphan(this.#departure)
-    if (call.isOwed) this.#turns.add(call)
+    call.clientLeft(this.#departure)
+    if (call.mustStillRun) this.#turns.add(call)
   }
 
   /** Items may still be on their way when a call ends, so an unknown id is no error. */
@@ -93,13 +109,13 @@ export class Dispatcher<I extends Invocation = Invocation> implements CallOwner 
 
   /** Whether `windDown` would have anything to run. */
   owesCalls (): boolean {
-    return [...this.#calls.values()].some((call) => call.isOwed)
+    return [...this.#calls.values()].some((call) => call.mustStillRun)
   }
 
   /** The client has left by itself. Calls that can do without it still run, until `close`. */
   windDown (reason: Error): void {
     this.#departure = reason
-    for (const call of this.#calls.values()) call.orphan(reason)
+    for (const call of this.#calls.values()) call.clientLeft(reason)
   }
 
   close (reason: Error): void {
@@ -108,12 +124,12 @@ export class Dispatcher<I extends Invocation = Invocation> implements CallOwner 
   }
 
   /** The server awaits this client, which may have to call a method before it can answer. */
-  allStepAside (): void {
-    for (const call of [...this.#turns.active]) this.stepAside(call)
+  yieldAllTurns (): void {
+    for (const call of [...this.#turns.active]) this.yieldTurn(call)
   }
 
-  stepAside (call: Call): void {
-    this.#turns.stepAside(call)
+  yieldTurn (call: Call): void {
+    this.#turns.yieldTurn(call)
   }
 
   finished (call: Call): void {
@@ -133,9 +149,14 @@ export class Dispatcher<I extends Invocation = Invocation> implements CallOwner 
   #admit (invocation: I): Method | undefined {
     const limits = this.#limits
     const { target, method } = invocation
-    if (method === undefined) return this.#refuse(invocation, new errors.FST_WS_AUTH_HUB_METHOD_UNKNOWN(JSON.stringify(target.slice(0, MAX_QUOTED_LENGTH))))
+    if (method === undefined) {
+      const quoted = JSON.stringify(target.slice(0, MAX_QUOTED_LENGTH))
+      return this.#refuse(invocation, new errors.FST_WS_AUTH_HUB_METHOD_UNKNOWN(quoted))
+    }
     // A call that wants no reply cannot be told, so it still runs.
-    if (this.peer.connection.isDraining && invocation.id !== undefined) return this.#refuse(invocation, new errors.FST_WS_AUTH_SHUTTING_DOWN())
+    if (this.peer.connection.isDraining && invocation.id !== undefined) {
+      return this.#refuse(invocation, new errors.FST_WS_AUTH_SHUTTING_DOWN())
+    }
     if (this.#calls.size >= limits.maxPendingCalls) return this.#exceed(invocation, 'maxPendingCalls')
     if (this.#streams + streamsOf(invocation) > limits.maxStreams) return this.#exceed(invocation, 'maxStreams')
     const problem = problemWith(invocation, method)

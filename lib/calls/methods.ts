@@ -1,12 +1,36 @@
+// What the app declares: methods and the limits on calls.
+import { types } from 'node:util'
 import type { FastifyInstance } from 'fastify'
-import type { Around } from '../../types/calls.js'
+import type { Around, CallLimits } from '../../types/calls.js'
+import { givesNoStream } from '../compat/handler-source.js'
 import type { Gatekeeper } from '../core/policy/gatekeeper.js'
 import type { Rule } from '../core/policy/rule.js'
 import { expectFunctionIfGiven, expectKeys, expectOption, isPlainObject } from '../support/expect.js'
+import { readLimitsLike } from '../support/limits.js'
 import type { CallContext } from './context.js'
-import { type Returns, returnsOf } from './returns.js'
 import { type Check, schemaCompilerOf } from './schemas.js'
 
+export type AllCallLimits = Readonly<Required<CallLimits>>
+
+export const DEFAULT_CALL_LIMITS: AllCallLimits = {
+  maxConcurrentCalls: 1,
+  maxPendingCalls: 1_000,
+  maxPendingBytes: 4 * 1024 * 1024,
+  maxStreams: 32,
+  maxDepth: 64
+}
+
+/** Validators and JSON.stringify recurse, so deeper values would overflow the stack. */
+const DEEPEST = 1_000
+
+/** Checks limits, and fills in the defaults. */
+export function readCallLimits (given: CallLimits, option: string): AllCallLimits {
+  const limits = { ...DEFAULT_CALL_LIMITS, ...readLimitsLike(DEFAULT_CALL_LIMITS, given, option) }
+  expectOption(limits.maxDepth >= 2 && limits.maxDepth <= DEEPEST, `${option}.maxDepth`, `be from 2 to ${DEEPEST}`)
+  return limits
+}
+
+type Returns = 'stream' | 'value'
 type Handler = (call: CallContext, ...args: unknown[]) => unknown
 
 interface Declaration {
@@ -41,8 +65,14 @@ function readDeclaration (given: unknown, option: string, keys: readonly string[
   for (const list of ['args', 'streams'] as const) {
     expectOption(!(list in method) || Array.isArray(method[list]), `${option}.${list}`, 'be an array of schemas')
   }
-  expectOption([undefined, 'stream', 'value'].includes(method.returns), `${option}.returns`, 'be \'stream\' or \'value\'')
+  expectOption([undefined, 'stream', 'value'].includes(method.returns), `${option}.returns`, "be 'stream' or 'value'")
   return method
+}
+
+/** What a handler gives, if that is certain before it runs. Any other may return a stream, such as a `Readable`. */
+function returnsOf (handler: Handler): Returns | undefined {
+  if (types.isGeneratorFunction(handler) && types.isAsyncFunction(handler)) return 'stream'
+  return givesNoStream(handler) ? 'value' : undefined
 }
 
 /** The methods of one hub or channel. */
@@ -54,9 +84,12 @@ export class MethodTable {
   readonly #compiled = new Map<string, Method>()
 
   /** Checks the options. `owner` names them in messages, as in `hub /chat`. */
-  constructor ({ methods = {}, around }: { methods?: unknown, around?: unknown }, owner: string, { ignoreCase = false, streams = false }: Features = {}) {
+  constructor (options: { methods?: unknown, around?: unknown }, owner: string, features: Features = {}) {
+    const { methods = {}, around } = options
+    const { ignoreCase = false, streams = false } = features
     const keys = ['policy', 'args', ...streams ? ['streams', 'returns'] : [], 'handler']
-    expectOption(isPlainObject(methods), `${owner}.methods`, `be a plain object of functions, or of { ${keys.join(', ')} }`)
+    const expected = `be a plain object of functions, or of { ${keys.join(', ')} }`
+    expectOption(isPlainObject(methods), `${owner}.methods`, expected)
     expectFunctionIfGiven(around, `${owner}.around`)
     this.#owner = owner
     this.#ignoreCase = ignoreCase
@@ -69,11 +102,12 @@ export class MethodTable {
     }
   }
 
-  /** Runs at the end of the boot, when every policy and shared schema is known. `url` is for the app's validator compiler. */
+  /** Runs at the end of the boot, when all policies and shared schemas are known. `url` is for the validator. */
   compile (app: FastifyInstance, gatekeeper: Gatekeeper, url: string): void {
     const compileCheck = schemaCompilerOf(app, url)
     for (const [key, method] of this.#declared) {
       const { name, handler } = method
+      const label = `of method ${name} of ${this.#owner}`
       const checksOf = (list: 'args' | 'streams'): Check[] => Array.from(method[list] ?? [], (schema, position) => {
         return compileCheck(schema, `${this.#owner}.methods.${name}.${list}[${position}]`)
       })
@@ -82,7 +116,7 @@ export class MethodTable {
         handler,
         around: this.#around,
         returns: method.returns ?? returnsOf(handler),
-        rule: 'policy' in method ? gatekeeper.policies.compile(method.policy, `of method ${name} of ${this.#owner}`) : undefined,
+        rule: 'policy' in method ? gatekeeper.policies.compile(method.policy, label) : undefined,
         checks: (method.args ?? method.streams) && { args: checksOf('args'), streams: checksOf('streams') }
       })
     }

@@ -3,13 +3,13 @@ import { errors } from '../support/errors.js'
 import { andThen, type Eventually, isPending } from '../support/async.js'
 import { expectOption, isRecord } from '../support/expect.js'
 import { buildValidatorCompiler } from '../compat/fastify.js'
-import { validatorOfZod } from './zod.js'
+import { validatorOfZod } from '../compat/zod.js'
 
 /** Checks `values[position]`, which a validator may replace. Gives what is wrong with it, if anything. */
 export type Check = (values: unknown[], position: number) => Eventually<string | undefined>
 
-/** A value that failed its schema. `detail` is the validator's text, which may quote the value and so stays out of the log. */
-export interface Mismatch {
+/** A value that failed its schema. The validator's `detail` may quote the value, and so stays out of the log. */
+export interface SchemaMismatch {
   readonly place: string
   readonly detail: string
 }
@@ -58,7 +58,9 @@ function standardCheck (schema: StandardSchema): Check {
 }
 
 /** Checks the arguments in order, up to the first mismatch. */
-export function checkArguments (checks: readonly Check[], args: unknown[], position = 0): Eventually<Mismatch | undefined> {
+export function checkArguments (
+  checks: readonly Check[], args: unknown[], position = 0
+): Eventually<SchemaMismatch | undefined> {
   if (position === checks.length) return undefined
   return andThen(checks[position]!(args, position), (detail) => {
     return detail === undefined ? checkArguments(checks, args, position + 1) : { place: `args/${position}`, detail }

@@ -1,7 +1,6 @@
 import type { FastifyInstance } from 'fastify'
 import type { ChannelOptions } from '../../types/channels.js'
-import { type AllCallLimits, DEFAULT_CALL_LIMITS, readCallLimits } from '../calls/limits.js'
-import { MethodTable } from '../calls/methods.js'
+import { type AllCallLimits, DEFAULT_CALL_LIMITS, MethodTable, readCallLimits } from '../calls/methods.js'
 import type { Gatekeeper } from '../core/policy/gatekeeper.js'
 import type { Rule } from '../core/policy/rule.js'
 import { isChannelName } from '../protocol/channels.js'

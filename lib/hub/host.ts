@@ -1,8 +1,7 @@
 // A hub's options, and what its connections on this node share.
 import type { FastifyInstance } from 'fastify'
 import type { HubOptions } from '../../types/hub.js'
-import { DEFAULT_CALL_LIMITS, readCallLimits } from '../calls/limits.js'
-import { MethodTable } from '../calls/methods.js'
+import { DEFAULT_CALL_LIMITS, MethodTable, readCallLimits } from '../calls/methods.js'
 import type { SocketRoute } from '../core/connections/connection.js'
 import type { Core } from '../core/core.js'
 import { expectFunctionIfGiven, expectKeys, expectOption, isDuration } from '../support/expect.js'

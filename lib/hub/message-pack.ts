@@ -1,6 +1,6 @@
 // SignalR's MessagePack encoding: each record is an array, behind its length.
 import type { Decoder, Encoder } from '@msgpack/msgpack'
-import { OBJECTS_PER_BUFFER } from '../calls/weight.js'
+import { OBJECTS_PER_BUFFER } from '../calls/flow.js'
 import { Message } from '../core/wire/message.js'
 import { errors } from '../support/errors.js'
 import { hasPoisonedKey } from '../support/json.js'

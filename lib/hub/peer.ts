@@ -104,7 +104,7 @@ export class HubPeer implements CallPeer {
       if (this.principal.ending !== undefined) throw this.principal.ending
       this.connection.assertLive()
       sendCounted(this.connection, message)
-      this.dispatcher.allStepAside()
+      this.dispatcher.yieldAllTurns()
       const giveUp = (): void => this.#takeInvoke(id)?.reject(new errors.FST_WS_AUTH_HUB_CLIENT_TIMEOUT(timeout))
       invokes.set(id, { resolve, reject, timer: setTimeout(giveUp, timeout) })
     })

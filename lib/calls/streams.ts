@@ -1,6 +1,7 @@
+// The streams of a call: those that the client sends, and the one that the method returns.
+import { Readable } from 'node:stream'
 import { type Eventually, isPending } from '../support/async.js'
-import type { Flow } from './flow.js'
-import { weigh } from './weight.js'
+import { type Flow, weigh } from './flow.js'
 
 export interface UploadReader {
   /** The method is reading. Gives a promise while it may not have items yet. */
@@ -79,5 +80,35 @@ export class Upload {
     if (next === undefined) this.#last = undefined
     this.#flow.free(weight)
     return value[0]
+  }
+}
+
+export const isAsyncIterable = (value: any): value is AsyncIterable<unknown> =>
+  typeof value === 'object' && typeof value?.[Symbol.asyncIterator] === 'function'
+
+/** A stream that a method has returned. */
+export class Download {
+  readonly iterator: AsyncIterator<unknown>
+  readonly #source: AsyncIterable<unknown>
+  readonly #report: (error: unknown) => void
+  #closed = false
+
+  /** `report` gets what the source throws as it closes. */
+  constructor (source: AsyncIterable<unknown>, report: (error: unknown) => void) {
+    this.#source = source
+    this.iterator = source[Symbol.asyncIterator]()
+    this.#report = report
+  }
+
+  async close (): Promise<void> {
+    if (this.#closed) return
+    this.#closed = true
+    try {
+      // Its iterator would leave it open if it had not started, or were waiting for data.
+      if (this.#source instanceof Readable) this.#source.on('error', () => {}).destroy()
+      await this.iterator.return?.()
+    } catch (error) {
+      this.#report(error)
+    }
   }
 }

@@ -1,5 +1,6 @@
 // zod's Standard Schema entry tries each value synchronously first. If a refinement gives a promise, zod abandons it
 // and starts again: the refinement runs twice, and a rejection of the first run ends the process.
+// Only a schema's private definition shows that it may wait, and only its private steps let that be contained.
 import { andThen, type Eventually, isPending } from '../support/async.js'
 import { isPlainObject } from '../support/expect.js'
 import { handled } from '../support/failure.js'
@@ -11,7 +12,7 @@ interface Outcome {
 
 /** A schema, or one of its checks. zod 4 keeps the definition in `_zod.def`, and zod 3 in `_def`. */
 interface Part {
-  readonly _zod?: { readonly def: object, readonly innerType?: unknown, run (payload: Outcome, context: object): Eventually<Outcome> }
+  readonly _zod?: { def: object, innerType?: unknown, run (payload: Outcome, context: object): Eventually<Outcome> }
   readonly _def?: object
   readonly shape?: unknown
   readonly schema?: unknown
@@ -42,7 +43,9 @@ function partsOf (schema: Part): { parts: Part[], isWhole: boolean } {
   const depths = new Map([[schema, 0]])
   for (const [part, depth] of depths) {
     if (depths.size > MAX_PARTS || depth > MAX_DEPTH) return { parts: [...depths.keys()], isWhole: false }
-    for (const child of childrenOf(part)) if (typeof child === 'object' && child !== null && !depths.has(child)) depths.set(child, depth + 1)
+    for (const child of childrenOf(part)) {
+      if (typeof child === 'object' && child !== null && !depths.has(child)) depths.set(child, depth + 1)
+    }
   }
   return { parts: [...depths.keys()], isWhole: true }
 }
@@ -89,7 +92,8 @@ function runOfZod4 (schema: Part): (value: unknown) => Eventually<Outcome> {
 export function validatorOfZod (schema: Part): ((value: unknown) => Eventually<Outcome>) | undefined {
   if (schema.safeParseAsync === undefined) return undefined
   const { parts, isWhole } = partsOf(schema)
-  if (isWhole && definitionOf(schema) !== undefined && !parts.some((part) => isRefinement(part) || isTransform(part))) return undefined
+  const isKnown = isWhole && definitionOf(schema) !== undefined
+  if (isKnown && !parts.some((part) => isRefinement(part) || isTransform(part))) return undefined
   for (const part of parts) {
     if (part._zod === undefined) contain(part, '_parse', (input) => input.parent?.common?.async)
     else contain(part._zod, 'run', (payload, context) => context?.async)
