@@ -140,7 +140,7 @@ export class Call implements UploadReader {
     const { connection } = this.#owner.peer
     const isAllowed = connection.open
       ? connection.isLive(Date.now())
-      : this.needsNoClient && connection.mayHearHeld()
+      : this.needsNoClient && connection.isStillAuthorized()
     if (!isAllowed) this.abort(new errors.FST_WS_AUTH_CONNECTION_CLOSED())
     return !this.#isOver
   }

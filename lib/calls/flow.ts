@@ -62,7 +62,7 @@ export class Flow {
     const connection = this.#connection
     this.#pendingBytes += bytes + OVERHEAD
     if (this.#pendingBytes <= this.#maxPendingBytes || this.#full !== undefined) return
-    connection.socket.brake.hold()
+    connection.socket.backpressure.hold()
     // What the app waits for may lie behind what is no longer read.
     const stalled = (): void => connection.exceed('maxPendingBytes', CloseCode.TooManyRequests)
     const stallTimer = setTimeout(stalled, connection.limits.handshakeTimeout).unref()
@@ -82,7 +82,7 @@ export class Flow {
     this.#full = undefined
     clearTimeout(full.stallTimer)
     full.open()
-    this.#connection.socket.brake.release()
+    this.#connection.socket.backpressure.release()
   }
 
   /** Gives a promise while more than the limit is pending. */

@@ -116,13 +116,13 @@ export class ChannelCalls implements CallPeer<ChannelInvocation>, Throttled {
   }
 
   hold (): void {
-    this.connection.socket.brake.hold()
+    this.connection.socket.backpressure.hold()
     for (const dispatcher of this.#dispatchers.values()) dispatcher.hold()
   }
 
   /** A call that starts here may broadcast, and hold the rest again. */
   release (): void {
-    this.connection.socket.brake.release()
+    this.connection.socket.backpressure.release()
     for (const dispatcher of this.#dispatchers.values()) if (!this.#broadcasts!.isHolding) dispatcher.release()
   }
 

@@ -58,7 +58,7 @@ export class ChannelHost implements Feature {
     const { connection } = session
     // What a peer says behind its close frame must not put it back into the index.
     if (!connection.open) return true
-    // A route's own rate has counted the message already. A client that only subscribes needs no brake.
+    // A route's own rate has counted the message already. A client that only subscribes needs no backpressure.
     if (connection.limits.maxBytesPerSecond === undefined && (type === 'call' || json.length > MIN_CALL_BYTES)) {
       connection.inbox.throttle(Math.max(json.length, MIN_CALL_BYTES), BYTES_PER_SECOND)
     }

@@ -1,7 +1,7 @@
 import type { Duplex } from 'node:stream'
 import type { RawData, WebSocket } from 'ws'
 import { destroyIfIgnored } from '../core/wire/closing.js'
-import { type GuardedSocket, kLink } from '../core/wire/guarded-socket.js'
+import { type GuardedSocket, kSetup } from '../core/wire/guarded-socket.js'
 import { OVERHEAD } from '../core/wire/held-messages.js'
 import { unpooledCopy } from '../support/buffers.js'
 import type { FirstMessageUpgrade } from './early-upgrade.js'
@@ -39,7 +39,7 @@ export class EarlySocket {
     socket: GuardedSocket, clients: Set<WebSocket> | undefined, maxFirstBytes: number, upgrade: FirstMessageUpgrade
   ) {
     this.#socket = socket
-    this.#transport = socket[kLink]!.transport
+    this.#transport = socket[kSetup]!.transport
     this.#clients = clients
     this.#maxFirstBytes = maxFirstBytes
     this.#upgrade = upgrade

@@ -5,7 +5,7 @@ import { closeCodeFor, closeCodeUnder } from '../core/connections/closing.js'
 import { noteHint } from '../core/handshake/refusal.js'
 import type { GuardedRoute } from '../core/handshake/route-options.js'
 import type { EarlyUpgrade } from '../core/plug-points.js'
-import { type GuardedSocket, kLink } from '../core/wire/guarded-socket.js'
+import { type GuardedSocket, kSetup } from '../core/wire/guarded-socket.js'
 import { CloseCode } from '../protocol/close-codes.js'
 import { errors } from '../support/errors.js'
 import { isName } from '../support/expect.js'
@@ -139,7 +139,7 @@ export class FirstMessageUpgrade implements EarlyUpgrade {
     const server = this.#route.proxy ?? request.server.websocketServer
     server.handleUpgrade(request.raw, transport, headOf(request.raw), (socket) => {
       // The app's verifyClient may have taken longer than the handshake had.
-      if (this.#stage !== 'silent' || !(kLink in socket)) return socket.terminate()
+      if (this.#stage !== 'silent' || !(kSetup in socket)) return socket.terminate()
       const { maxFirstMessageBytes } = this.#route.limits
       this.#early = new EarlySocket(socket as GuardedSocket, server.clients, maxFirstMessageBytes, this)
       this.#openedAt = performance.now()

@@ -81,7 +81,7 @@ export class RecordInbox extends RateWindow implements RecordSink {
     const now = Date.now()
     const isTooFast = this.countInWindow(now, 1000) > connection.limits.maxMessagesPerSecond
     if (isTooFast) connection.exceed('maxMessagesPerSecond', CloseCode.TooManyRequests)
-    if (isTooFast || !connection.mayHear(now)) this.stop()
+    if (isTooFast || !connection.mayReceive(now)) this.stop()
     else this.#session.receive(record, bytes)
     this.#bytesInTurn += bytes
     return reader === this.#reader && !this.#shouldWait()
@@ -114,9 +114,9 @@ export class RecordInbox extends RateWindow implements RecordSink {
   }
 
   async #readLater (waiting: Buffer[]): Promise<void> {
-    const { brake } = this.#session.connection.socket
+    const { backpressure } = this.#session.connection.socket
     this.#waiting = waiting
-    brake.hold()
+    backpressure.hold()
     while (waiting.length > 0) {
       await (this.#session.room() ?? nextTurn())
       let rest: Buffer | undefined
@@ -124,6 +124,6 @@ export class RecordInbox extends RateWindow implements RecordSink {
       if (rest !== undefined) waiting.unshift(rest)
     }
     this.#waiting = this.unread = undefined
-    brake.release()
+    backpressure.release()
   }
 }

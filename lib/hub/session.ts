@@ -202,7 +202,7 @@ export class HubSession implements Session {
   #finishCalls (closed: Error, pong: Promise<unknown> | undefined): Promise<void> | undefined {
     const { connection } = this
     const hasCallsLeft = pong ?? this.#inbox.unread ?? this.#peer?.dispatcher.owesCalls()
-    if (!hasCallsLeft || !connection.mayHearHeld()) return undefined
+    if (!hasCallsLeft || !connection.isStillAuthorized()) return undefined
     this.#ensurePeer().dispatcher.windDown(closed)
     const timeout = connection.isDraining ? connection.core.shutdown.timeout / 2 : connection.limits.handshakeTimeout
     return withDeadline(timeout, async () => {

@@ -49,7 +49,7 @@ export class SlowClosers {
   /** Gives `undefined` for a close that earns no extra time. */
   termsFor (connection: LiveConnection, code: number | undefined): Parameters<Outbox['awaitAnswer']>[0] {
     if (EXPULSIONS.has(code)) return undefined
-    return { heardAt: () => connection.inbox.heardAt, mayStay: (transport) => this.#mayStay(connection, transport) }
+    return { lastFrameAt: () => connection.inbox.lastFrameAt, mayStay: (transport) => this.#mayStay(connection, transport) }
   }
 
   refuse (connection: LiveConnection): void {

@@ -139,13 +139,13 @@ export class LiveConnection implements WireOwner, Grant, Member {
     return this.#isShutOut
   }
 
-  mayHear (now: number): boolean {
+  mayReceive (now: number): boolean {
     this.silentSince = 0
-    return this.open ? this.isLive(now) : this.mayHearHeld()
+    return this.open ? this.isLive(now) : this.isStillAuthorized()
   }
 
   /** Messages that arrived before the client's own close still count, for as long as its token does. */
-  mayHearHeld (): boolean {
+  isStillAuthorized (): boolean {
     return !this.#isShutOut && this.core.gatekeeper.isCurrent(this)
   }
 
@@ -213,7 +213,7 @@ export class LiveConnection implements WireOwner, Grant, Member {
   /** Whether the plugin or the app has stopped reading the socket, and messages may be waiting in it. */
   get isReadingBehind (): boolean {
     const { socket, request: { raw } } = this
-    return socket.brake.isOn || (socket.isPaused && raw.socket?.readableLength !== 0)
+    return socket.backpressure.isOn || (socket.isPaused && raw.socket?.readableLength !== 0)
   }
 
   /** `undefined` stands for the routes that have no namespace. */

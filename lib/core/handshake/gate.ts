@@ -155,7 +155,7 @@ export function runIfAdmitted (call: HandlerCall, route: GuardedRoute): unknown 
   const connection = connectionOf(request.raw)
   if (connection?.route === route) {
     // A connection that fails here has been closed with its reason, or its expiry is about to close it.
-    if (!connection.mayHearHeld()) return Promise.resolve()
+    if (!connection.isStillAuthorized()) return Promise.resolve()
     const result = call.run()
     for (const feature of route.core.features) feature.afterHandler?.(connection, result)
     return result

@@ -14,7 +14,7 @@ import { errors } from '../../support/errors.js'
 import { expectKeys, expectOption } from '../../support/expect.js'
 import { logThrown } from '../../support/failure.js'
 import { type GuardedSocket, kOwner, setProtocol } from '../wire/guarded-socket.js'
-import type { Link } from '../wire/outbox.js'
+import type { OutboxClass } from '../wire/outbox.js'
 import { PublicOutbox } from '../wire/public-outbox.js'
 import { chooseOutbox, guardUpgrades } from '../wire/upgrades.js'
 import { tokenIn } from './carriers.js'
@@ -23,7 +23,7 @@ import { connectionOf, handshakeOf } from './handshake.js'
 import { hangUp } from './refusal.js'
 
 /** Each prepared server's outbox. Sibling scopes may each register the plugin over one server. */
-const prepared = new WeakMap<WebSocketServer, Link['Outbox']>()
+const prepared = new WeakMap<WebSocketServer, OutboxClass>()
 
 function choose (offered: Set<string>, request: IncomingMessage, appChoice?: HandleProtocols): string | false {
   const handshake = handshakeOf(request)
@@ -49,7 +49,7 @@ function choose (offered: Set<string>, request: IncomingMessage, appChoice?: Han
 }
 
 /** Has the server make guarded sockets. An upgrade that was accepted early gets the socket that it has already. */
-function takeOver (server: WebSocketServer, Outbox: Link['Outbox'], maxPayload: number, isBooting = () => false): void {
+function takeOver (server: WebSocketServer, Outbox: OutboxClass, maxPayload: number, isBooting = () => false): void {
   prepared.set(server, Outbox)
   keepChoosing(server.options, choose, isBooting)
   guardUpgrades(server, Outbox, (request) => {
@@ -80,7 +80,7 @@ export function guardProxyServer (app: FastifyInstance, proxy: WebSocketServer):
     const early = handshakeOf(request)?.early
     if (early?.isOpen === false) return handleUpgrade.call(proxy, request, transport, head, callback)
     handleUpgrade.call(proxy, request, transport, head, (socket) => {
-      if (!mayAnnounce(socket, request) || connectionOf(request)?.mayHearHeld() === false) return
+      if (!mayAnnounce(socket, request) || connectionOf(request)?.isStillAuthorized() === false) return
       // The proxy asks the upstream for the same subprotocol.
       if (tokenIn(socket.protocol) !== undefined) setProtocol(socket, '')
       callback(socket, request)

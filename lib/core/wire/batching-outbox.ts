@@ -5,7 +5,7 @@ import { BlockPacker } from '../../support/buffers.js'
 import { errors } from '../../support/errors.js'
 import { type Batch, type Flusher, LARGE_CHUNK } from './flusher.js'
 import { bytesOf, CONTROL_BIT, FINAL_CLOSE, type Message } from './message.js'
-import { type DirectSocket, FULL_BATCH, type Link, Outbox, type SendOptions, sizeOf, snapshot } from './outbox.js'
+import { type DirectSocket, FULL_BATCH, Outbox, type SendOptions, sizeOf, snapshot, type SocketSetup } from './outbox.js'
 
 /** One buffer from the header and the payload that ws has built. */
 function joinParts (header: Buffer, payload: Buffer | string): Buffer {
@@ -55,8 +55,8 @@ export class BatchingOutbox extends Outbox implements FrameSink {
   #callbacks: WriteCallback[] | undefined
   #backlog: Backlog | undefined
 
-  constructor (socket: DirectSocket, link: Link, flusher: Flusher, maxBufferedBytes: number) {
-    super(socket, link, flusher, maxBufferedBytes)
+  constructor (socket: DirectSocket, setup: SocketSetup, flusher: Flusher, maxBufferedBytes: number) {
+    super(socket, setup, flusher, maxBufferedBytes)
     divertFrames(socket, this)
   }
 

@@ -32,7 +32,7 @@ export function fitReason (reason: string): string {
 }
 
 /** A peer that may still be reading what was sent before the close. */
-export interface Reader {
+export interface SlowReader {
   /** All that it was ever sent. Kernels and proxies do not tell how much of that is still on its way. */
   readonly bytes: number
   /** Asked before each further grace. */
@@ -42,7 +42,7 @@ export interface Reader {
 }
 
 /** Destroys the transport of a closing socket whose peer does not answer. A `reader` gets more time. */
-export function destroyIfIgnored (transport: Duplex, reader?: Reader): void {
+export function destroyIfIgnored (transport: Duplex, reader?: SlowReader): void {
   if (transport.destroyed) return
   let roundsLeft = Math.floor((reader?.bytes ?? 0) / SLOWEST_READ)
   let silence = 0

@@ -6,11 +6,11 @@ import { CloseCode } from '../../protocol/close-codes.js'
 import { inCallersContext } from '../../support/async.js'
 import type { Throttled } from '../../support/rates.js'
 import type { Inbox } from './inbox.js'
-import type { DirectSocket, Link, Outbox, SendOptions } from './outbox.js'
+import type { DirectSocket, Outbox, SendOptions, SocketSetup } from './outbox.js'
 import type { WireOwner } from './owner.js'
 
 export const kOwner = Symbol('fastify-ws-auth.owner')
-export const kLink = Symbol('fastify-ws-auth.link')
+export const kSetup = Symbol('fastify-ws-auth.setup')
 
 interface SocketOwner extends WireOwner {
   readonly inbox: Inbox
@@ -20,8 +20,8 @@ interface SocketOwner extends WireOwner {
 export interface GuardedSocket extends DirectSocket {
   [kOwner]: SocketOwner | undefined
   /** What the upgrade left for the outbox, until that is opened. */
-  [kLink]: Link | undefined
-  readonly brake: Throttled & { readonly isOn: boolean }
+  [kSetup]: SocketSetup | undefined
+  readonly backpressure: Throttled & { readonly isOn: boolean }
 }
 
 /** Has `socket.protocol` name the app's subprotocol, which travels inside the one that ws agreed on. */
@@ -39,13 +39,13 @@ export function guardedSocketClass (Base: typeof WebSocket, autoPong: boolean): 
   return class Guarded extends Base {
     // Private, so that nothing that walks the socket's properties finds them.
     #owner: SocketOwner | undefined
-    #link: Link | undefined
+    #setup: SocketSetup | undefined
     #reportingBadFrame = false
 
     get [kOwner] (): SocketOwner | undefined { return this.#owner }
     set [kOwner] (owner) { this.#owner = owner }
-    get [kLink] (): Link | undefined { return this.#link }
-    set [kLink] (link) { this.#link = link }
+    get [kSetup] (): SocketSetup | undefined { return this.#setup }
+    set [kSetup] (setup) { this.#setup = setup }
 
     override emit (event: string | symbol, ...args: unknown[]): boolean {
       const owner = this.#owner

@@ -8,7 +8,7 @@ import { HeldMessages, type Holder } from './held-messages.js'
 import type { WireOwner } from './owner.js'
 
 type Listener = (...args: unknown[]) => unknown
-type Socket = WebSocket & { readonly brake: Throttled }
+type Socket = WebSocket & { readonly backpressure: Throttled }
 
 /** The app chooses the form, with `binaryType`. */
 function sizeOf (data: RawData | Blob): number {
@@ -34,7 +34,7 @@ export class Inbox extends RateWindow implements Holder {
   }
 
   /** Goes up with the time at which the peer last sent a frame, to within a second. */
-  get heardAt (): number {
+  get lastFrameAt (): number {
     return this.windowStart
   }
 
@@ -54,9 +54,9 @@ export class Inbox extends RateWindow implements Holder {
     if (this.#admit()) this.dispatch(event, args)
   }
 
-  /** The owner may have changed its mind while the message was held, so it is asked again. */
+  /** The token may have expired or been revoked while the message was held, so the owner is asked again. */
   deliverHeld (data: RawData, isBinary: boolean): boolean {
-    if (!this.#owner.mayHearHeld()) return false
+    if (!this.#owner.isStillAuthorized()) return false
     this.#ownContext().runInAsyncScope(this.#deliver, this, data, isBinary)
     return true
   }
@@ -76,7 +76,7 @@ export class Inbox extends RateWindow implements Holder {
 
   /** Counts bytes that have been read. What is over the rate waits in the peer. */
   throttle (bytes: number, perSecond: number): void {
-    (this.#throttle ??= new Throttle(this.#socket.brake)).count(bytes, perSecond)
+    (this.#throttle ??= new Throttle(this.#socket.backpressure)).count(bytes, perSecond)
   }
 
   /** For every event but a message. */
@@ -93,7 +93,7 @@ export class Inbox extends RateWindow implements Holder {
   #admit (): boolean {
     const now = Date.now()
     // A frame that the owner refuses has still been read, so it counts too.
-    const isAllowed = this.#owner.mayHear(now)
+    const isAllowed = this.#owner.mayReceive(now)
     if (this.countInWindow(now, 1000) <= this.#owner.limits.maxMessagesPerSecond) return isAllowed
     this.#owner.exceed('maxMessagesPerSecond', CloseCode.TooManyRequests)
     return false

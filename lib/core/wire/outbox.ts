@@ -20,12 +20,14 @@ export interface DirectSocket extends WebSocket {
 }
 
 /** What is known of a socket from its upgrade. */
-export interface Link {
+export interface SocketSetup {
   readonly transport: Duplex
   readonly compression: Compression | undefined
   /** The kind that this copy of ws allows. */
-  readonly Outbox: new (socket: DirectSocket, link: Link, flusher: Flusher, maxBufferedBytes: number) => Outbox
+  readonly Outbox: OutboxClass
 }
+
+export type OutboxClass = new (socket: DirectSocket, setup: SocketSetup, flusher: Flusher, limit: number) => Outbox
 
 /** A batch of this size gains nothing by waiting for more. */
 export const FULL_BATCH = 64 * 1024
@@ -74,7 +76,8 @@ export abstract class Outbox {
   #relayed = 0
   #relayedSincePing = 0
 
-  constructor (socket: DirectSocket, { transport, compression }: Link, flusher: Flusher, maxBufferedBytes: number) {
+  constructor (socket: DirectSocket, setup: SocketSetup, flusher: Flusher, maxBufferedBytes: number) {
+    const { transport, compression } = setup
     this.socket = socket
     this.transport = transport
     this.compression = compression
@@ -145,13 +148,13 @@ export abstract class Outbox {
   }
 
   /** Sets the deadline of a close that has begun. A `peer` that is still reading gets more time. */
-  awaitAnswer (peer?: { heardAt (): number, mayStay (transport: Duplex): boolean }): void {
+  awaitAnswer (peer?: { lastFrameAt (): number, mayStay (transport: Duplex): boolean }): void {
     const { socket, transport } = this
     const raw = transport as Socket
     destroyIfIgnored(transport, peer && {
       bytes: this.bytesSent + socket.bufferedByWs,
       mayStay: () => peer.mayStay(transport),
-      signsOfLife: () => [peer.heardAt(), raw.bytesRead, -unwrittenBytes(transport), -socket.bufferedByWs]
+      signsOfLife: () => [peer.lastFrameAt(), raw.bytesRead, -unwrittenBytes(transport), -socket.bufferedByWs]
     })
   }
 

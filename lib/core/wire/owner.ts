@@ -8,12 +8,12 @@ export interface WireOwner {
   readonly limits: AllLimits
   /** No closing handshake has begun. */
   readonly open: boolean
-  /** The server ended it, so nothing more from the peer is heard. */
+  /** The server ended it, so nothing more from the peer is delivered. */
   readonly shutOut: boolean
-  /** A frame has arrived. Gives whether it counts. */
-  mayHear (now: number): boolean
-  /** The same for a message that was held, and is handed over only now. */
-  mayHearHeld (): boolean
+  /** A frame has arrived. Gives whether listeners may have it. */
+  mayReceive (now: number): boolean
+  /** The same for a message that arrived earlier, and perhaps before the peer's close. */
+  isStillAuthorized (): boolean
   /** Gives `true` for a message that no listener is to see. */
   intercept (data: RawData, isBinary: boolean): boolean
   /** The app calls `socket.send`. Gives whether the message may leave, and may close the socket instead. */

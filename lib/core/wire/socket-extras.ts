@@ -12,7 +12,7 @@ type EventHandler = AnyMethod | { handleEvent: AnyMethod }
 const ownerOf = (socket: WebSocket) => (socket as GuardedSocket)[kOwner]
 
 /** Counts the plugin's reasons not to read a socket, apart from the app's `pause()`, so that none undoes another. */
-class Brake implements Throttled {
+class Backpressure implements Throttled {
   readonly #changed: () => void
   #holds = 0
 
@@ -55,7 +55,7 @@ export function withExtras (Base: typeof WebSocket): typeof WebSocket {
   const base = Base.prototype as unknown as Record<keyof WebSocket, AnyMethod>
 
   class Guarded extends Base {
-    #brake: Brake | undefined
+    #backpressure: Backpressure | undefined
     #pausedByApp = false
 
     /** The transport leads to the request and its token, so a log gets the socket's state and no more. */
@@ -73,8 +73,8 @@ export function withExtras (Base: typeof WebSocket): typeof WebSocket {
       return Reflect.get(Base.prototype, 'bufferedAmount', this)
     }
 
-    get brake (): Brake {
-      return (this.#brake ??= new Brake(() => this.#pauseOrResume()))
+    get backpressure (): Backpressure {
+      return (this.#backpressure ??= new Backpressure(() => this.#pauseOrResume()))
     }
 
     override pause (): void {
@@ -89,7 +89,7 @@ export function withExtras (Base: typeof WebSocket): typeof WebSocket {
 
     /** A closing socket is not held back: the peer's answer has to be read. */
     #pauseOrResume (): void {
-      if (this.#pausedByApp || (this.#brake?.isOn && ownerOf(this)?.open)) super.pause()
+      if (this.#pausedByApp || (this.#backpressure?.isOn && ownerOf(this)?.open)) super.pause()
       else super.resume()
     }
 

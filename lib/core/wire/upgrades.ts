@@ -7,8 +7,8 @@ import { BatchingOutbox } from './batching-outbox.js'
 import { LONGEST_CLOSE, LONGEST_SILENCE } from './closing.js'
 import { agreedCompression, preferringSharedFrames } from './compression.js'
 import type { Flusher } from './flusher.js'
-import { type GuardedSocket, guardedSocketClass, kLink } from './guarded-socket.js'
-import type { Link, Outbox } from './outbox.js'
+import { type GuardedSocket, guardedSocketClass, kSetup } from './guarded-socket.js'
+import type { Outbox, OutboxClass } from './outbox.js'
 import { PublicOutbox } from './public-outbox.js'
 import { withExtras } from './socket-extras.js'
 
@@ -50,7 +50,7 @@ function optionsForGuarded (options: Options, Socket: typeof WebSocket, terms: T
  * Has a server make guarded sockets. ws takes a socket's settings from `server.options`, and has none per socket.
  * So each guarded upgrade puts its own options there, for just as long as ws works on it.
  */
-export function guardUpgrades (server: WebSocketServer, Outbox: Link['Outbox'], termsOf: TermsOf): void {
+export function guardUpgrades (server: WebSocketServer, Outbox: OutboxClass, termsOf: TermsOf): void {
   const { handleUpgrade } = server
 
   // ws announces a response in the same step in which it hands over the socket.
@@ -95,7 +95,7 @@ export function guardUpgrades (server: WebSocketServer, Outbox: Link['Outbox'], 
       putBack()
       const compression = options.perMessageDeflate ? agreedCompression(deflateOf(options), responseHeaders) : undefined
       responseHeaders = []
-      ;(socket as GuardedSocket)[kLink] = { transport, compression, Outbox }
+      ;(socket as GuardedSocket)[kSetup] = { transport, compression, Outbox }
       callback(socket, request)
     }))
   }
@@ -103,16 +103,16 @@ export function guardUpgrades (server: WebSocketServer, Outbox: Link['Outbox'], 
 
 /** Opens the outbox of a socket that `guardUpgrades` has made. */
 export function openOutbox (socket: GuardedSocket, flusher: Flusher, maxBufferedBytes: number): Outbox {
-  const link = socket[kLink]!
-  socket[kLink] = undefined
-  return new link.Outbox(socket, link, flusher, maxBufferedBytes)
+  const setup = socket[kSetup]!
+  socket[kSetup] = undefined
+  return new setup.Outbox(socket, setup, flusher, maxBufferedBytes)
 }
 
 /** Gives the fastest outbox that works with this server's copy of ws. Throws if sockets cannot be guarded at all. */
-export async function chooseOutbox (server: WebSocketServer, log: FastifyBaseLogger): Promise<Link['Outbox']> {
+export async function chooseOutbox (server: WebSocketServer, log: FastifyBaseLogger): Promise<OutboxClass> {
   const { canGuard, canBatch } = await probeWs(server, (trial, maxPayload) => {
     guardUpgrades(trial, PublicOutbox, () => ({ maxPayload }))
-  }, kLink)
+  }, kSetup)
   if (!canGuard) {
     throw new errors.FST_WS_AUTH_INCOMPATIBLE(
       'this implementation of ws ignores the WebSocket or maxPayload option, so its sockets cannot be guarded; ' +
