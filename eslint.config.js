@@ -36,11 +36,6 @@ export default [
       ]
     }
   },
-  // Not wrapped yet. Delete this entry once they are.
-  {
-    files: ['lib/**/*.ts', 'types/**/*.ts', 'scripts/{layers,build,entries,commonjs}.js'],
-    rules: { '@stylistic/max-len': 'off' }
-  },
   {
     files: ['lib/**/*.ts', 'types/**/*.ts'],
     plugins: { layers },

@@ -49,7 +49,8 @@ export class SlowClosers {
   /** Gives `undefined` for a close that earns no extra time. */
   termsFor (connection: LiveConnection, code: number | undefined): Parameters<Outbox['awaitAnswer']>[0] {
     if (EXPULSIONS.has(code)) return undefined
-    return { lastFrameAt: () => connection.inbox.lastFrameAt, mayStay: (transport) => this.#mayStay(connection, transport) }
+    const { inbox } = connection
+    return { lastFrameAt: () => inbox.lastFrameAt, mayStay: (transport) => this.#mayStay(connection, transport) }
   }
 
   refuse (connection: LiveConnection): void {
