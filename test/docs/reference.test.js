@@ -66,7 +66,8 @@ t.test('the files that the threat model lists exist, and are as short as it says
   for (const text of promises) {
     const paths = text.match(/(?<=`)[\w/-]+(?:\.ts|\/)(?=`)/g)
     t.strictSame(paths.filter((path) => !existsSync(join(root, 'lib', path))), [])
-    const lines = text.match(/(?<=^\| `)[\w/-]+\.ts/gm).map((path) => read('lib', path)).join('').split('\n').length
+    const listed = text.match(/^\| `[^|]+/gm).join().match(/[\w/-]+\.ts/g)
+    const lines = listed.map((path) => read('lib', path)).join('').split('\n').length
     const bound = Number(/under ([\d,]+) lines/.exec(text)[1].replace(',', ''))
     t.ok(lines < bound, `${lines} lines are under ${bound}`)
   }
