@@ -1,5 +1,6 @@
 // Wires the core together, and is the one place that knows which features an option turns on. Each of those is
 // imported only then. The features that have a subpath of their own plug in when the app calls them.
+import { inspect } from 'node:util'
 import type { FastifyInstance } from 'fastify'
 import type { WsAuthOptions } from '../types/options.js'
 import { createMemoryBroker, warnIfClusterWorker } from './brokers/memory/index.js'
@@ -122,10 +123,10 @@ export async function wsAuth (app: FastifyInstance, options: WsAuthOptions): Pro
         node.revoke(revocation)
         return link.revoke(revocation)
       }
-    }
+    },
+    [inspect.custom]: () => '[Core]'
   }
-  const listensElsewhere = (options.websocket?.options?.server ?? app.server) !== app.server
-  guardRoutes(app, core, { rule, coalesce }, listensElsewhere)
+  guardRoutes(app, core, { rule, coalesce })
   app.addHook('onReady', async () => carriers.checkAtReady(app))
   app.decorateRequest('identity', null as never)
   app.decorateRequest('wsConnection', null as never)

@@ -190,7 +190,8 @@ export class Call implements UploadReader {
 
   /** Gives a promise only if a check is asynchronous. */
   #ask (rule: Rule, decide: (refusal?: Error) => void): Promise<void> | undefined {
-    return judge(this.#owner.peer.connection, { rule, resource: this.invocation.args }, decide)?.catch(decide)
+    const guard = { rule, resource: this.invocation.args }
+    return judge(this.#owner.peer.connection, guard, decide, { restartsTimeout: true })?.catch(decide)
   }
 
   #run (refusal?: Error): void {

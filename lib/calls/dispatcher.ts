@@ -5,7 +5,7 @@ import { CloseCode } from '../protocol/close-codes.js'
 import { errors } from '../support/errors.js'
 import { Call, type CallOwner, wrongKind } from './call.js'
 import { describeRefusal } from './call-error.js'
-import { Flow, Turns } from './flow.js'
+import { Flow, CallQueue } from './flow.js'
 import type { AllCallLimits, Method } from './methods.js'
 import { type CallId, type CallPeer, type Invocation, NO_STREAMS } from './peer.js'
 import type { Upload } from './streams.js'
@@ -35,7 +35,7 @@ export class Dispatcher<I extends Invocation = Invocation> implements CallOwner 
   readonly #limits: AllCallLimits
   /** Every unfinished call, by its id or, if it has none, by itself. */
   readonly #calls = new Map<CallId | Call, Call>()
-  readonly #turns: Turns<Call>
+  readonly #turns: CallQueue<Call>
   readonly #uploads = new Map<string, Call>()
   #streams = 0
   /** Why the client is gone, once it has left by itself. */
@@ -45,7 +45,7 @@ export class Dispatcher<I extends Invocation = Invocation> implements CallOwner 
     this.peer = peer
     this.#limits = limits
     this.flow = new Flow(peer, limits.maxPendingBytes)
-    this.#turns = new Turns(this.flow, limits)
+    this.#turns = new CallQueue(this.flow, limits)
   }
 
   receive (invocation: I): void {

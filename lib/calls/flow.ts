@@ -122,7 +122,7 @@ interface TurnTaker {
 }
 
 /** Starts calls in order, `maxConcurrentCalls` at a time, and counts the others towards `maxPendingBytes`. */
-export class Turns<Call extends TurnTaker> {
+export class CallQueue<Call extends TurnTaker> {
   /** The calls whose turn it is. */
   readonly active: Call[] = []
   readonly #flow: Flow

@@ -1,11 +1,11 @@
 // `app.wsAuth.channel(name)`. Any node may send to a channel without declaring it, so every app loads this file.
 import type { Channel, ChannelSelection, ConnectionInfo, Member, Scope, Target } from '../../types/connections.js'
 import type { Clauses, Selector } from '../core/groups/selector.js'
-import type { Command } from '../core/node/local-node.js'
 import { type Cluster, ClusterSelection } from '../core/node/selection.js'
 import { bytesOf, Message } from '../core/wire/message.js'
 import { CHANNEL_KEY, channelNameOf, isChannelName, toChannelId } from '../protocol/channels.js'
 import { expectArgument } from '../support/expect.js'
+import { membersIn, presenceQuestion } from './presence/report.js'
 
 declare module '../core/groups/selector.js' {
   interface Selector {
@@ -97,14 +97,9 @@ export class ClusterChannel extends Subscribers implements Channel {
     const { node, link } = this.#cluster
     const question = presenceQuestion([this.#id])
     const elsewhere = await link.ask(question)
-    const { membersIn } = await import('./presence/peers.js')
     return membersIn([node.run(question), ...elsewhere])
   }
 }
-
-/** A node that has no presence takes it for a count of nobody. */
-export const presenceQuestion = (channelIds: readonly string[]): Command =>
-  ({ name: 'count', selector: { to: [] }, presence: channelIds })
 
 export const channelsOf = (cluster: Cluster): Pick<Scope, 'channel'> => ({
   channel (name) {

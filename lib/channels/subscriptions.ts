@@ -155,12 +155,11 @@ export class Subscriptions {
     if (table === undefined) this.#table = subscription
     else this.#table = (table instanceof Map ? table : new Map([[table.id, table]])).set(id, subscription)
     const enter = (): void => {
-      if (subscription.hasEnded()) return
       subscription.stage = 'opening'
       registry.index.add(CHANNEL_KEY, id, connection)
       new Opening(this, subscription).run(position)
     }
-    enforce(connection, subscription, { key: CHANNEL_KEY, value: id, enter })
+    enforce(connection, subscription, { key: CHANNEL_KEY, value: id, isWanted: () => !subscription.hasEnded(), enter })
       .catch((error: unknown) => this.end(subscription, (log) => refusal(log, toFailure(error, 'the subscription'))))
   }
 

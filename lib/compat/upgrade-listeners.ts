@@ -117,11 +117,11 @@ interface Route {
   readonly meetsPlugin: boolean
 }
 
-/**
- * Runs at the end of the boot: mends the proxies, and says which sockets never meet the plugin.
- * `ownListeners` is how many upgrade listeners @fastify/websocket has put on the server.
- */
-export function checkNeighbours (root: FastifyInstance, routes: readonly Route[], ownListeners: number): void {
+/** A listener of @fastify/websocket hands each upgrade to the router. Only its source text shows that. */
+const routesUpgrades = (listener: unknown): boolean => String(listener).includes('.routing(')
+
+/** Runs at the end of the boot: mends the proxies, and warns of sockets that never meet the plugin. */
+export function checkNeighbours (root: FastifyInstance, routes: readonly Route[]): void {
   const { server, log } = root
   const proxies = new Map(routes.flatMap(({ app, proxy }) => proxy === undefined ? [] : [[proxy, app] as const]))
   // A proxy that loaded ahead of @fastify/websocket, and has no policy, keeps its sockets to itself.
@@ -133,8 +133,8 @@ export function checkNeighbours (root: FastifyInstance, routes: readonly Route[]
       'and is open to anyone unless its routes have a policy; call protect() on its scope', scope.prefix || '/')
   }
   const ofProxy = proxies.size > 0 ? proxyListenerOf(server) : undefined
-  const others = server.listeners('upgrade').filter((listener) => listener !== ofProxy).length - ownListeners
-  if (others > 0 && !expectingOthers.has(server)) {
+  const hasOthers = server.listeners('upgrade').some((listener) => listener !== ofProxy && !routesUpgrades(listener))
+  if (hasOthers && !expectingOthers.has(server)) {
     log.warn(WARNING, 'another listener takes upgrades on this server, and fastify-ws-auth does not guard its ' +
       'sockets; if that is meant, name them with passUpgrades()')
   }

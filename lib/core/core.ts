@@ -1,6 +1,7 @@
 // The core is what one guarded route needs. A request passes handshake/, which asks identity/ who is calling and
 // policy/ whether they may. An admitted socket becomes one of connections/, on top of wire/. groups/ finds connections
 // for node/, which sends to them here and through the broker. Everything else uses plug-points.ts.
+import type { inspect } from 'node:util'
 import type { AnyApp } from '../../types/any-app.js'
 import type { BrokerLink } from '../../types/broker.js'
 import type { WsAuth } from '../../types/manager.js'
@@ -32,6 +33,8 @@ export interface Core {
   readonly flusher: Flusher
   readonly cluster: Cluster & { readonly link: BrokerLink }
   readonly shutdown: Shutdown
+  /** Every request leads here, and the parts lead to other users' tokens. So a dump of a request shows only a name. */
+  [inspect.custom] (): string
 }
 
 /** The key under which `app.wsAuth` holds its core. */

@@ -4,7 +4,7 @@ import { withDeadline } from '../support/async.js'
 import { errors } from '../support/errors.js'
 import { logFailure, toFailure } from '../support/failure.js'
 import { type Core, withCore } from './core.js'
-import { slotIn } from './handshake/gate.js'
+import { routeStateIn } from './handshake/gate.js'
 import { headersFor } from './handshake/refusal.js'
 import { type Grant, grantOf, isAnonymous } from './identity/credential.js'
 import { readTicketOptions } from './identity/tickets.js'
@@ -17,7 +17,7 @@ export function createManager (core: Core, scope: TenantScope & Pick<WsAuth, 'wi
   async function currentGrant (request: FastifyRequest): Promise<Grant> {
     let grant = grantOf(request)
     if (grant === undefined) {
-      const socketUrl = request.ws ? slotIn(request.routeOptions.config)?.socketUrl : undefined
+      const socketUrl = request.ws ? routeStateIn(request.routeOptions.config)?.socketUrl : undefined
       grant = await gatekeeper.admit(await authenticator.authenticate(request, socketUrl), request, () => undefined)
       gatekeeper.attach(grant, request)
     }

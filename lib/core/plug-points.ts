@@ -87,6 +87,8 @@ export interface Session {
   canChangePrincipal (): boolean
   /** Runs within the step that changed the identity, ahead of the features. */
   onIdentityChange (change: IdentityChange): void
+  /** Runs in that step too, behind the features. */
+  afterIdentityChange? (): void
   /** Answers a command that any node has addressed to this session. */
   onCommand? (command: Command): Promise<unknown>
   /** A drain or a shutdown is about to close. Gives a promise while the peer may still be sending. */
@@ -107,6 +109,6 @@ export interface EarlyUpgrade {
   /** Gives the open socket to the handler's own `handleUpgrade`, but only once its caller was admitted. */
   handOver (take: (socket: WebSocket) => void): void
   /** Gives a failure to report in place of `error`, if it knows a better one. */
-  blame (error: unknown): Failure | undefined
+  explainFailure (error: unknown): Failure | undefined
   refuse (failure: Failure): void
 }

@@ -78,7 +78,7 @@ export class FirstMessageUpgrade implements EarlyUpgrade {
   }
 
   /** A deadline that passes in silence is the caller's fault, not an outage. */
-  blame (error: unknown): Failure | undefined {
+  explainFailure (error: unknown): Failure | undefined {
     const isLate = error instanceof errors.FST_WS_AUTH_TIMEOUT && this.isOpen && this.#stage === 'silent'
     return isLate ? new errors.FST_WS_AUTH_TOKEN_MISSING() as Failure : undefined
   }

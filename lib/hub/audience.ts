@@ -23,12 +23,12 @@ class EventSelection implements HubSelection {
 
   send (event: string, ...args: unknown[]): void {
     const { record, details } = toEvent(event, args, this.#options)
-    this.#raw.with({ details }).send(record)
+    ClusterSelection.with(this.#raw, { details }).send(record)
   }
 
   async publish (event: string, ...args: unknown[]): Promise<void> {
     const { record, details } = toEvent(event, args, this.#options)
-    await this.#raw.with({ details }).publish(record)
+    await ClusterSelection.with(this.#raw, { details }).publish(record)
   }
 
   except (target: Target): EventSelection { return new EventSelection(this.#raw.except(target), this.#options) }

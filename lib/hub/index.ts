@@ -7,6 +7,8 @@ import '../../types/fastify.js'
 import type { Hub, HubContract, HubOptions, UntypedContract } from '../../types/hub.js'
 import { CallError } from '../calls/call-error.js'
 import { coreToGuard } from '../core/core.js'
+import { Shutdown } from '../core/node/shutdown.js'
+import { refuseOtherVersion } from '../support/version.js'
 import { hubAt } from './audience.js'
 import { hubEvents } from './events.js'
 import { HubHost, readSettings } from './host.js'
@@ -37,6 +39,8 @@ export function addHub<
   const Schemas = Record<string, unknown>
 > (app: AnyApp, url: string, options: HubOptions<NoInfer<Events>, NoInfer<Methods>, Schemas> = {}): Hub<Events> {
   const core = coreToGuard(app, `hub ${url}`)
+  // A hub reads each request's handshake, which only the copy of the package that began it can find.
+  if (!(core.shutdown instanceof Shutdown)) refuseOtherVersion('a second copy of it')
   if (!core.features.includes(hubEvents)) core.features.push(hubEvents)
   const host = new HubHost(core, readSettings(url, options as HubOptions))
   const { messagePack, json } = host.settings

@@ -1,7 +1,7 @@
 // A hub's three routes: the socket, negotiate and refresh.
 import type { FastifyInstance, FastifyReply, FastifyRequest, HookHandlerDoneFunction, RouteOptions } from 'fastify'
 import { beforeFirstLogLine, beforeRoutingUpgrade, changeUrl } from '../compat/fastify.js'
-import { slotIn } from '../core/handshake/gate.js'
+import { routeStateIn } from '../core/handshake/gate.js'
 import { connectionOf, handshakeOf } from '../core/handshake/handshake.js'
 import { redactUrl } from '../core/handshake/query-secrets.js'
 import { setRefusalHeaders } from '../core/handshake/refusal.js'
@@ -28,7 +28,7 @@ export function declareRoutes (app: FastifyInstance, url: string, host: HubHost)
     if (isSocketOf(host, route.config)) socketRoute ??= { ...route }
   })
   app.addHook('onReady', async () => {
-    const route = slotIn(socketRoute?.config)?.guard
+    const route = routeStateIn(socketRoute?.config)?.guard
     expectOption(route, `hub ${url}.policy`, 'name a policy; for a hub that is open to all, use \'anonymous\'')
     await host.compile(app, route)
   })

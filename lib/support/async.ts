@@ -19,6 +19,7 @@ export function andThen<T, Next> (value: Eventually<T>, next: (value: T) => Even
 export interface Deadline {
   /** Work that outlives its deadline must check this before it changes anything. */
   passed: boolean
+  restart (): void
   abort (error: Error): void
 }
 
@@ -34,6 +35,7 @@ export function withDeadline<T> (
     }
     const deadline: Deadline = {
       passed: false,
+      restart: () => timer.refresh(),
       abort (error) {
         deadline.passed = true
         finish()

@@ -160,6 +160,6 @@ export function arrayBroker (tables, { intercept = (name, call) => call(), ...op
     },
     reasonOf: (error) => error.message,
     isMisconfigured: () => false,
-    mayBeItsOwnFault: () => false
+    mayBeCausedByWrite: () => false
   })
 }

@@ -1,8 +1,9 @@
 import { once } from 'node:events'
+import { inspect } from 'node:util'
 import { memoryBroker } from 'fastify-ws-auth'
 import t from 'tap'
-import { gate, sign } from '../helpers/app.js'
-import { clientOf, connectionOf, join, speak, startChannels, watch } from './helpers.js'
+import { gate, requestOf, sign } from '../helpers/app.js'
+import { clientOf, connectionOf, join, speak, startChannels, TENANTS, watch } from './helpers.js'
 
 t.test('a method\'s policy finds the params on its resource, beside the arguments', async (t) => {
   const locked = new Set(['1'])
@@ -162,4 +163,28 @@ t.test('the log of a refusal names the user, and the channel or the room', async
     ['alice', 'ops/"1"'], ['alice', 'doc'], ['alice', 'staff'], ['mallory', undefined]
   ])
   t.equal(server.app.wsAuth.stats().messagesReceived, 1, 'a call counts as a message')
+})
+
+t.test('a dump of one user\'s request shows nothing of another user', async (t) => {
+  const held = gate()
+  const channels = { quick: { presence: () => ({}) }, slow: { onSubscribe: held.wait } }
+  const server = await startChannels(t, channels, { resume: true })
+  await join(t, server, { sub: 'alice' }, 'quick')
+  const bob = await join(t, server, { sub: 'bob', note: 'for his eyes only' }, 'quick')
+  bob.client.channel('slow')
+  await held.reached
+  const request = requestOf(connectionOf(server, 'alice'))
+  const dump = inspect([request.raw, request.routeOptions.config, request.wsConnection], { depth: null })
+  held.release()
+  t.ok(dump.includes('alice'))
+  t.notOk(dump.includes('for his eyes only'))
+})
+
+t.test('a move to another tenant ends the channels ahead of the news of its expiry', async (t) => {
+  const server = await startChannels(t, { news: {} }, TENANTS)
+  const peer = await speak(server, { sub: 'alice', org: 'acme' })
+  await peer.ask({ type: 'subscribe', id: 1, channel: 'news' })
+  await connectionOf(server, 'alice').refresh(sign({ sub: 'alice', org: 'globex', exp: Date.now() / 1000 + 600 }))
+  const answers = [await peer.answer(), await peer.answer(), await peer.answer()]
+  t.strictSame(answers.map(({ type }) => type), ['principal', 'unsubscribed', 'expiry'])
 })

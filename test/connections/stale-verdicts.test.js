@@ -199,3 +199,17 @@ t.test('a join or a refresh that is overtaken every time ends at its deadline', 
   await t.rejects(connection.join('restless', { policy }), { code: 'FST_WS_AUTH_TIMEOUT' })
   await t.rejects(connection.refresh(sign({ sub: 'alice', role: 'admin' })), { code: 'FST_WS_AUTH_TIMEOUT' })
 })
+
+t.test('a join that was called off is not judged again', async (t) => {
+  const { wsAuth, connection } = await startWithRoles(t)
+  const isMember = record(true)
+  const hold = isMember.holdNextRead()
+  const joined = connection.join('plans', { policy: () => isMember.read() })
+  await hold.reached
+  isMember.set(false)
+  await wsAuth.to({ room: 'plans' }).reauthorize()
+  connection.leave('plans')
+  hold.release()
+  await joined
+  t.strictSame([isMember.reads, await wsAuth.to({ room: 'plans' }).count()], [1, 0])
+})

@@ -145,13 +145,23 @@ t.test('without Fastify\'s closing flag the plugin warns, and still closes with 
   t.equal(app.logs.filter((line) => line.includes('does not show when it is closing')).length, 1)
 })
 
-t.test('two copies of the package each guard their own scope', async (t) => {
+/** Gives the `lib` folder of a second copy of the package. */
+function copyPackage (t) {
   const folder = t.testdir({ 'package.json': '{"type":"module"}' })
   cpSync(new URL('../../dist/lib', import.meta.url), `${folder}/lib`, { recursive: true })
   for (const [name, target] of [['types', '../../dist/types'], ['node_modules', '../../node_modules']]) {
     symlinkSync(new URL(target, import.meta.url), `${folder}/${name}`)
   }
-  const { default: copy } = await import(`${folder}/lib/index.js`)
+  return `${folder}/lib`
+}
+
+t.test('a hub from a second copy of the package is refused at boot', async (t) => {
+  const { addHub } = await import(`${copyPackage(t)}/hub/index.js`)
+  await t.rejects(startApp(t, {}, (app) => addHub(app, '/hub')), { code: 'FST_WS_AUTH_INCOMPATIBLE' })
+})
+
+t.test('two copies of the package each guard their own scope', async (t) => {
+  const { default: copy } = await import(`${copyPackage(t)}/index.js`)
 
   const app = createApp(t)
   await app.register(websocket)

@@ -197,3 +197,15 @@ t.test('app.close() gives up on an onDisconnected that hangs, and says so', asyn
   await app.close()
   t.matchStrict(app.logs.join(), 'no longer waiting for 1 calls of onDisconnected')
 })
+
+t.test('with no time to shut down, a client whose call is running is still told to come back', async (t) => {
+  const held = gate()
+  const options = { shutdownTimeout: 0, websocket: { preClose: (done) => done() } }
+  const { app, raw } = await startHub(t, { methods: { hangs: held.wait } }, options)
+  const peer = await raw()
+  peer.send(invocation('1', 'hangs'))
+  await held.reached
+  await app.close()
+  t.equal((await peer.closed).code, 1001)
+  t.hasStrict(await peer.read(), { type: 7, allowReconnect: true })
+})

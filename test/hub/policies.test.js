@@ -1,5 +1,6 @@
 import t from 'tap'
 import { gate, sign } from '../helpers/app.js'
+import { fakeClock } from '../helpers/clock.js'
 import { aborted, alice, bob, clients, collect, invocation, protocols, record, startHub } from './helpers.js'
 
 const forbidden = { message: /^FST_WS_AUTH_FORBIDDEN: / }
@@ -77,6 +78,27 @@ t.test('a check that throws or hangs refuses that call alone', async (t) => {
   const client = await join(alice)
   await t.rejects(client.invoke('hangs'), { message: /^FST_WS_AUTH_TIMEOUT/ })
   await t.rejects(client.invoke('throws'), { message: /^FST_WS_AUTH_FORBIDDEN: The policy does not allow this$/ })
+})
+
+t.test('a call that is judged again for a new identity gets the whole timeout again', async (t) => {
+  const checks = [gate(), gate()]
+  let asked = 0
+  const policy = () => checks[asked++].wait().then(() => true)
+  const { app, raw } = await startHub(t, {
+    limits: { handshakeTimeout: 1000 },
+    methods: { slow: { policy, handler: () => 'ran' } }
+  })
+  const peer = await raw()
+  const clock = fakeClock(t, ['setTimeout', 'clearTimeout'])
+  peer.send(invocation('1', 'slow'))
+  await checks[0].reached
+  await app.wsAuth.all().reauthorize()
+  for (const check of checks) {
+    await check.reached
+    await clock.tickAsync(700)
+    check.release()
+  }
+  t.strictSame(await peer.read(), { type: 3, invocationId: '1', result: 'ran' })
 })
 
 for (const [protocol, signalr] of Object.entries(protocols)) {

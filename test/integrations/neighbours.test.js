@@ -337,3 +337,11 @@ t.test('another listener gets a warning at boot', async (t) => {
   const { app } = await startApp(t, {}, (app) => addDevServer(t, app, 'on'))
   t.strictSame(warnings(app), ['FST_WS_AUTH_OTHER_LISTENER'])
 })
+
+t.test('so does a listener that takes the place of that of @fastify/websocket', async (t) => {
+  const { app } = await startApp(t, {}, (app) => {
+    app.server.removeAllListeners('upgrade')
+    addDevServer(t, app, 'on')
+  })
+  t.strictSame(warnings(app), ['FST_WS_AUTH_OTHER_LISTENER'])
+})

@@ -11,7 +11,9 @@ import { run, runTool } from './tools.js'
 const OPTIONAL = /^(jose$|lib\/(hub|calls|channels|resume|issuers|first-message|integrations|brokers\/(log|redis))\/)/
 
 /** `app.wsAuth.channel()` is there in every app. */
-const isOptional = (source) => OPTIONAL.test(source) && source !== 'lib/channels/audience.ts'
+const IN_EVERY_APP = ['lib/channels/audience.ts', 'lib/channels/presence/report.ts']
+
+const isOptional = (source) => OPTIONAL.test(source) && !IN_EVERY_APP.includes(source)
 
 const MAX_CORE_FILES = 10
 
@@ -42,8 +44,9 @@ const PROGRAMS = {
     tryEachFeature(api)${PRINT}`,
   'require.cjs': `require('./each-feature.cjs')(require('fastify-ws-auth'))${PRINT}`,
   'jest.test.js': `
+    const api = require('fastify-ws-auth')
     test('each feature', async () => {
-      process.stdout.write(JSON.stringify(await require('./each-feature.cjs')(require('fastify-ws-auth'))))
+      process.stdout.write(JSON.stringify(await require('./each-feature.cjs')(api)))
     })`,
   'mistake.mjs': `
     import Fastify from 'fastify'
@@ -65,10 +68,13 @@ async function runBundled (program, format) {
   return run(app, process.execPath, outfile)
 }
 
+const runJest = (...flags) =>
+  runTool(app, 'jest', '--runInBand', '--testTimeout=60000', `--cacheDirectory=${join(app, '../cache')}`, ...flags)
+
 const LOADERS = {
   import: () => run(app, process.execPath, 'import.mjs'),
   require: () => run(app, process.execPath, 'require.cjs'),
-  Jest: () => runTool(app, 'jest', '--runInBand', '--testTimeout=60000', `--cacheDirectory=${join(app, '../cache')}`),
+  Jest: runJest,
   'esbuild, to an ES module': () => runBundled('import.mjs', 'esm'),
   'esbuild, to CommonJS': () => runBundled('require.cjs', 'cjs'),
   'Bun, with import': () => run(app, packagedBun, 'import.mjs'),
@@ -101,6 +107,11 @@ for (const [loader, runProgram] of Object.entries(LOADERS)) {
     t.equal(sharesErrors, true)
   })
 }
+
+t.test('each feature works after Jest has reset its modules, though it then loads a core of its own', async (t) => {
+  const heard = Object.values(JSON.parse(await runJest('--resetModules')).steps).map((step) => step.heard)
+  t.strictSame(heard, ['hello alice', 'hello alice', 'hello alice, missed', 'hello alice'])
+})
 
 t.test('the subpaths that need no app load neither the plugin nor jose', async (t) => {
   for (const subpath of ['emitter', 'providers', 'redis']) {

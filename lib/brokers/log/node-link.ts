@@ -9,7 +9,7 @@ import { messageOf, type StoreSession, unavailable } from './session.js'
 import type { Store } from './store.js'
 
 /** The end of the log as a pulse saw it. A node that has read so far is up to date as of `at`. */
-interface Checkpoint {
+interface CatchUpTarget {
   readonly head: string
   readonly at: number
   readonly hasAllRevocations: boolean
@@ -24,7 +24,7 @@ export class NodeLink extends LogLink implements BrokerLink {
   readonly #revocations: RevocationSync
   readonly #reader: LogReader
   #era: string | undefined
-  #checkpoint: Checkpoint | undefined
+  #target: CatchUpTarget | undefined
   /** When the node last knew every revocation. */
   #upToDateAt: number | undefined
   #gaps = 0
@@ -46,7 +46,7 @@ export class NodeLink extends LogLink implements BrokerLink {
         this.pulseSoon()
       },
       willLoad: () => this.#revocations.willLoad,
-      progress: () => this.#passCheckpoint(),
+      progress: () => this.#noteIfCaughtUp(),
       left: (id) => {
         this.liveNodes.remove(id)
         this.#continuity.excuse(id)
@@ -149,8 +149,8 @@ export class NodeLink extends LogLink implements BrokerLink {
     const isSettled = pulse.eraAge >= settings.recoveryWindow && pulse.restoringNodes === 0
     const hasAllRevocations = isSettled && wasComplete && this.#revocations.isComplete
     const endsRollCall = !this.liveNodes.isHeld
-    this.#checkpoint ??= { head, at, hasAllRevocations, endsRollCall }
-    this.#passCheckpoint()
+    this.#target ??= { head, at, hasAllRevocations, endsRollCall }
+    this.#noteIfCaughtUp()
     this.#revocations.runIfDue(session, era)
     return this.delayAfter(pulse, this.#upToDateAt === at && endsRollCall)
   }
@@ -178,22 +178,22 @@ export class NodeLink extends LogLink implements BrokerLink {
 
   #enterNewEra (): void {
     this.log.warn(`${this.store.name} was restarted, replaced or emptied: checking for lost messages and revocations`)
-    this.#checkpoint = undefined
+    this.#target = undefined
     this.#revocations.invalidate()
     this.liveNodes.hold()
     this.#continuity.openRollCall(this.liveNodes.ids)
     this.queue.addNotice(Item.hello)
   }
 
-  #passCheckpoint (): void {
-    const checkpoint = this.#checkpoint
-    if (checkpoint === undefined || this.#era === undefined || !this.#continuity.hasRead(checkpoint.head)) return
-    this.#checkpoint = undefined
-    if (checkpoint.hasAllRevocations) {
-      this.#upToDateAt = checkpoint.at
+  #noteIfCaughtUp (): void {
+    const target = this.#target
+    if (target === undefined || this.#era === undefined || !this.#continuity.hasRead(target.head)) return
+    this.#target = undefined
+    if (target.hasAllRevocations) {
+      this.#upToDateAt = target.at
       this.endBoot()
     }
-    if (!checkpoint.endsRollCall) return
+    if (!target.endsRollCall) return
     this.#continuity.closeRollCall(this.#era)
     this.#history?.settle(this.#era)
   }
@@ -202,7 +202,7 @@ export class NodeLink extends LogLink implements BrokerLink {
     this.#gaps++
     // Messages to one audience cannot have held a revocation.
     if (selector !== undefined) return this.#node.missed(cause, selector)
-    this.#checkpoint = undefined
+    this.#target = undefined
     // No grace for a known gap, unless the grace is endless.
     if (this.#upToDateAt !== undefined) this.#upToDateAt = -Infinity
     this.#revocations.invalidate()

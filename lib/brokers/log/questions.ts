@@ -131,7 +131,7 @@ export class Questions {
     const { asker, ask, record } = answer
     session.call((store) => store.answer(asker, record)).then(() => this.#unsent.delete(answer), () => {
       // The next session sends it again. One that the store never takes would end every session.
-      const mayBeRefused = this.#store.mayBeItsOwnFault(String(session.endReason), record.length)
+      const mayBeRefused = this.#store.mayBeCausedByWrite(String(session.endReason), record.length)
       if (!mayBeRefused || ++answer.refusals < MAX_REFUSALS) return
       if (answer.refusals > MAX_REFUSALS) this.#unsent.delete(answer)
       else answer.record = encodeRecord({ ask, from: this.#self, error: `${this.#store.name} refuses the answer` })

@@ -18,7 +18,7 @@ export interface Store {
   /** Whether waiting will not mend this failure. At boot it stops the app. */
   isMisconfigured (reason: string): boolean
   /** Whether a write of this size may have caused this failure itself, so that another write would pass. */
-  mayBeItsOwnFault (reason: string, bytes: number): boolean
+  mayBeCausedByWrite (reason: string, bytes: number): boolean
 }
 
 /** The ids of entries and of answers. They rise in the order in which readers get them, and may skip values. */

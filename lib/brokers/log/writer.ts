@@ -99,7 +99,7 @@ export class LogWriter {
   #noteFailure (batch: EntryBatch, reason: string): void {
     const { size } = batch
     batch.triedAfter ??= this.#head
-    if (this.#queue.isClosed || !this.#store.mayBeItsOwnFault(reason, size) || ++batch.refusals < MAX_REFUSALS) return
+    if (this.#queue.isClosed || !this.#store.mayBeCausedByWrite(reason, size) || ++batch.refusals < MAX_REFUSALS) return
     // Nothing smaller could take its place.
     if (batch.isMinimal) return
     const refusal = `${this.#store.name} keeps refusing`

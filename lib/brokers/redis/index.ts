@@ -8,7 +8,7 @@ import { readSettings } from '../log/settings.js'
 import { RedisConnection } from './connection.js'
 import { Dialer } from './dialer.js'
 import { keyOf, streamIds } from './format.js'
-import { isMisconfigured, mayBeItsOwnFault, reasonOf } from './refusals.js'
+import { isMisconfigured, mayBeCausedByWrite, reasonOf } from './refusals.js'
 
 export type { RedisBrokerOptions, RedisClient }
 
@@ -35,6 +35,6 @@ export function redisBroker (client: RedisClient, options: RedisBrokerOptions = 
     },
     reasonOf,
     isMisconfigured,
-    mayBeItsOwnFault
+    mayBeCausedByWrite
   })
 }

@@ -29,6 +29,6 @@ export const isMisconfigured = (reason: string): boolean => MISCONFIGURED.test(r
 export const isPassing = (reason: string): boolean => PASSING.test(reason)
 
 /** A server may answer a write that is too large by hanging up. */
-export function mayBeItsOwnFault (reason: string, bytes: number): boolean {
+export function mayBeCausedByWrite (reason: string, bytes: number): boolean {
   return !isMisconfigured(reason) && !isPassing(reason) && (bytes > SURELY_SMALL || reason.startsWith('ERR '))
 }

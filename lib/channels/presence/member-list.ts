@@ -4,15 +4,13 @@ import { channelNameOf, type PresenceUpdate, toChannelId, type WireMember } from
 import { envelopeHead } from '../../protocol/envelope.js'
 import type { Subscription } from '../subscription.js'
 import type { Presence } from './presence.js'
+import { isAway, type MemberEntry, preferredOf } from './report.js'
 
 /** How long a user may be away and not have left: five seconds, and the time for the news of their return to travel. */
 export const GRACE = 5_300
 
 /** How long the first list waits for the other nodes. One that has just died would keep it waiting for seconds. */
 const FIRST_LIST_WAIT = 1_000
-
-/** One user in one channel. `at` orders the user's infos. One who `isAway` has no subscription left on that node. */
-export type MemberEntry = readonly [key: string, user: string, info: unknown, at: number, isAway?: true]
 
 export const digest = (...parts: unknown[]): string => hash('sha256', JSON.stringify(parts), 'base64url').slice(0, 16)
 
@@ -22,19 +20,9 @@ export const isOfTenant = (channelId: string, tenant: string | undefined): boole
 export const isSameInfo = (one: unknown, other: unknown): boolean =>
   one === other || JSON.stringify(one) === JSON.stringify(other)
 
-const isAway = (entry: MemberEntry | undefined): boolean => entry?.[4] === true
-
 export const asAway = ([key, user, info, at]: MemberEntry): MemberEntry => [key, user, info, at, true]
 
 const toWire = ([key, user, info]: MemberEntry): WireMember => [key, user, info]
-
-/** Which of two nodes' entries for a user is shown. Every node must choose the same, even in a tie. */
-export function preferredOf (entry: MemberEntry | undefined, other: MemberEntry | undefined): MemberEntry | undefined {
-  if (entry === undefined || other === undefined) return entry ?? other
-  if (isAway(entry) !== isAway(other)) return isAway(entry) ? other : entry
-  if (entry[3] !== other[3]) return other[3] > entry[3] ? other : entry
-  return JSON.stringify(other[2]) > JSON.stringify(entry[2]) ? other : entry
-}
 
 /** Who is in one channel, put together from each node's members, and the subscribers here who are told of it. */
 export class MemberList {

@@ -2,14 +2,13 @@
 // to nobody, and answers a question with a count of 0.
 import { randomUUID } from 'node:crypto'
 import type { Revocation } from '../../../types/broker.js'
-import type { Member } from '../../../types/connections.js'
 import type { Selector } from '../../core/groups/selector.js'
 import type { Cluster } from '../../core/node/selection.js'
 import type { Message } from '../../core/wire/message.js'
-import { expectArgument, isListOf, isName, isRecord } from '../../support/expect.js'
-import { presenceQuestion } from '../audience.js'
-import { digest, GRACE, isOfTenant, type MemberEntry, type MemberList, preferredOf } from './member-list.js'
+import { expectArgument, isListOf, isName } from '../../support/expect.js'
+import { digest, GRACE, isOfTenant, type MemberList } from './member-list.js'
 import type { Presence } from './presence.js'
+import { type ChannelReport, isReport, presenceQuestion, type Report } from './report.js'
 
 declare module '../../core/groups/selector.js' {
   interface Selector {
@@ -29,19 +28,6 @@ const PEER_TIMEOUT = 10_000
 /** A user has lost a channel, or was refused it. No node may go on listing them there as away. */
 type Expulsion = readonly [channelId: string, key: string]
 
-type ChannelReport = readonly [id: string, present: readonly MemberEntry[], gone: readonly string[]]
-
-/** One node's members in some channels: as changes in a note, and in full in an answer. */
-interface Report {
-  /** New each time that the node has had no members. */
-  readonly from: string
-  /** How many notes have been sent under that name. */
-  readonly version: number
-  readonly channels: readonly ChannelReport[]
-  /** The node is shutting down. */
-  readonly last?: boolean
-}
-
 interface Peer {
   /** Of its latest note. */
   version: number
@@ -51,26 +37,6 @@ interface Peer {
 }
 
 const isExpulsion = (value: unknown): value is Expulsion => isListOf(value, isName) && value.length >= 2
-
-const isEntry = (value: unknown): value is MemberEntry =>
-  Array.isArray(value) && isName(value[0]) && isName(value[1]) && typeof value[3] === 'number'
-
-const isChannelReport = (value: unknown): value is ChannelReport =>
-  Array.isArray(value) && isName(value[0]) && isListOf(value[1], isEntry) && isListOf(value[2], isName)
-
-function isReport (value: unknown): value is Report {
-  if (!isRecord(value)) return false
-  return isName(value.from) && Number.isSafeInteger(value.version) && isListOf(value.channels, isChannelReport)
-}
-
-/** One channel's members, from each node's answer to a question about it. */
-export function membersIn (answers: readonly unknown[]): Member[] {
-  const members = new Map<string, MemberEntry>()
-  for (const { channels } of answers.filter(isReport)) {
-    for (const entry of channels[0]?.[1] ?? []) members.set(entry[0], preferredOf(members.get(entry[0]), entry)!)
-  }
-  return Array.from(members.values(), ([, user, info]) => ({ user, info: structuredClone(info) }))
-}
 
 /**
  * Keeps this node's lists in step with the other nodes. Each node sends numbered notes of its changes. A node asks for

@@ -12,8 +12,9 @@ import { detached, withDeadline } from '../../support/async.js'
 import { errors } from '../../support/errors.js'
 import { logThrown, statusOf } from '../../support/failure.js'
 import type { Subscription } from '../subscription.js'
-import { asAway, digest, GRACE, isOfTenant, isSameInfo, type MemberEntry, MemberList } from './member-list.js'
+import { asAway, digest, GRACE, isOfTenant, isSameInfo, MemberList } from './member-list.js'
 import { Peers } from './peers.js'
+import type { MemberEntry } from './report.js'
 
 /** Changes are batched, and leave this often. */
 const TICK = 100

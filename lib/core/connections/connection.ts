@@ -1,6 +1,7 @@
 // One admitted socket, from its handshake to its close. The wire asks it about every frame in and out, and nothing
 // else writes to a socket. The registry files it under its groups and its expiry, and a renewal changes its identity.
 import { randomUUID } from 'node:crypto'
+import { inspect } from 'node:util'
 import type { FastifyBaseLogger, FastifyRequest } from 'fastify'
 import type { RawData } from 'ws'
 import type { ConnectionInfo } from '../../../types/connections.js'
@@ -238,8 +239,13 @@ export class LiveConnection implements WireOwner, Grant, Member {
     return { id: this.id, user: this.identity.user, route: this.route.url, connectedAt: this.connectedAt }
   }
 
+  /** Its outbox and its features' state lead to other connections, which a dump of its request must not show. */
+  [inspect.custom] (): ConnectionInfo {
+    return this.toJSON()
+  }
+
   /** Swaps identity, groups and expiry in one step. Closes and throws if the grant's principal cannot take over. */
-  assume (grant: Grant, verdicts: IdentityChange['verdicts']): void {
+  replaceIdentity (grant: Grant, verdicts: IdentityChange['verdicts']): void {
     const { gatekeeper, registry, features } = this.core
     const ending = gatekeeper.tenantOf(grant.identity) === this.tenant ? undefined : this.#endPrincipal()
     const change = { before: this.identity, ending, verdicts }
@@ -252,6 +258,7 @@ export class LiveConnection implements WireOwner, Grant, Member {
     gatekeeper.attach(grant, this.request)
     this.session?.onIdentityChange(change)
     for (const feature of features) feature.onIdentityChange?.(this, change)
+    this.session?.afterIdentityChange?.()
   }
 
   /**

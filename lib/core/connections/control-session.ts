@@ -79,10 +79,12 @@ export class ControlSession implements Session {
   }
 
   onIdentityChange ({ ending }: IdentityChange): void {
-    if (ending !== undefined) {
-      this.#marksSent++
-      this.send({ type: 'principal', principal: markOf(this.connection) })
-    }
+    if (ending === undefined) return
+    this.#marksSent++
+    this.send({ type: 'principal', principal: markOf(this.connection) })
+  }
+
+  afterIdentityChange (): void {
     if (this.#announcedExpiry === this.connection.expiresAt) return
     this.#announcedExpiry = this.connection.expiresAt
     this.send({ type: 'expiry', expiresIn: this.#expiresIn() })

@@ -13,12 +13,22 @@ export interface Guard {
   readonly resource: unknown
 }
 
+interface Terms {
+  /** The connection as it will be once `act` has let it into a group. */
+  readonly entering?: Member
+  /** Once this gives `false`, the guard is not asked again. */
+  readonly isWanted?: () => boolean
+  /** Each new identity gets the whole timeout. Otherwise all tries share it. */
+  readonly restartsTimeout?: boolean
+}
+
 /**
  * Tells `act` whether the principal that asked passes the guard. Gives a promise only if a check waits, and that
- * rejects if none is decided in time. `entering` is the connection as it will be once `act` has let it into a group.
+ * rejects if none is decided in time.
  */
 export function judge (
-  connection: LiveConnection, { rule, resource }: Guard, act: (refusal?: Error) => void, entering?: Member
+  connection: LiveConnection, { rule, resource }: Guard, act: (refusal?: Error) => void,
+  { entering, isWanted, restartsTimeout }: Terms
 ): Promise<void> | undefined {
   const { principal, core: { gatekeeper, registry } } = connection
   let { identity } = connection
@@ -36,8 +46,10 @@ export function judge (
       // A `reauthorize` of the group meanwhile did not find the connection, since that was not yet in it.
       const wasMissed = denial === undefined && entering !== undefined && since.missed(connection, entering)
       if (connection.identity === identity && !wasMissed) return act(denial && toRefusal(denial))
+      if (restartsTimeout) deadline.restart()
       // So that the deadline can pass, should every try be overtaken.
       await nextTurn()
+      if (isWanted?.() === false) return
       identity = connection.identity
       since = registry.reauthorizeLog
       if (!deadline.passed && principal.ending === undefined) {
@@ -51,6 +63,7 @@ export function judge (
 interface Entry {
   readonly key: GroupKey
   readonly value: string
+  readonly isWanted: () => boolean
   enter (): void
 }
 
@@ -66,6 +79,6 @@ export async function enforce (connection: LiveConnection, { rule, resource }: G
   await judge(connection, { rule: whileLive, resource }, (refusal) => {
     if (refusal !== undefined) throw refusal
     connection.assertLive()
-    entry?.enter()
-  }, entering)
+    if (entry?.isWanted()) entry.enter()
+  }, { entering, isWanted: entry?.isWanted })
 }

@@ -1,5 +1,5 @@
 // A connection's principal is its issuer, its user and, under `isolate`, its tenant. Work belongs to the principal that
-// began it. An open connection can change only its tenant, and `LiveConnection.assume` then ends its `Principal`.
+// began it. An open connection can change only its tenant, and its `replaceIdentity` then ends its `Principal`.
 // Features start their work afresh for the next one, and the client drops what it holds when it gets a new mark.
 import { hash } from 'node:crypto'
 import { inspect } from 'node:util'

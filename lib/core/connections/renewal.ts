@@ -136,7 +136,7 @@ export class Renewal {
       if (!verdicts.has(guard) || verdicts.get(guard) !== undefined) rooms.remove(guard.resource)
     }
     attempt.onApplied()
-    connection.assume(grant, verdicts)
+    connection.replaceIdentity(grant, verdicts)
     for (const guard of guards) if (!verdicts.has(guard)) rooms.rejoin(guard)
     // Nothing else would tell the client, or bring the room back. Its next connection joins again.
     if (guards.some((guard) => isOutage(verdicts.get(guard)?.cause))) {

@@ -101,12 +101,12 @@ export class Rooms {
     const judging = this.#judging ??= new Set()
     if (judging.size >= this.#connection.limits.maxRooms) throw new errors.FST_WS_AUTH_LIMIT_EXCEEDED('maxRooms')
     judging.add(guard)
+    const isWanted = (): boolean => judging.has(guard)
     const enter = (): void => {
-      if (!judging.delete(guard)) return
       if (!this.add(guard.resource, guard)) throw new errors.FST_WS_AUTH_LIMIT_EXCEEDED('maxRooms')
     }
     try {
-      await enforce(this.#connection, guard, { key: 'room', value: guard.resource, enter })
+      await enforce(this.#connection, guard, { key: 'room', value: guard.resource, isWanted, enter })
     } finally {
       judging.delete(guard)
     }

@@ -23,7 +23,7 @@ interface HandlerCall {
 }
 
 /** What a route's gates know. It is made when the route is declared, and filled at the end of the boot. */
-export interface Slot extends Chooser {
+export interface RouteState extends Chooser {
   /** An app that runs its own server may take requests in any of these states. */
   boot: 'under way' | 'failed' | 'done'
   /** Its options have been read for good. */
@@ -31,8 +31,8 @@ export interface Slot extends Chooser {
   guard?: GuardedRoute & { readonly runIfAdmitted: typeof runIfAdmitted }
   /** The declared URL, if the route takes sockets. */
   socketUrl?: string
-  /** The slot of the route whose options an `onRoute` hook copied to declare this one. */
-  readonly original: Slot | undefined
+  /** The state of the route whose options an `onRoute` hook copied to declare this one. */
+  readonly original: RouteState | undefined
   isCopied: boolean
   /** It is a route of @fastify/http-proxy with `websocket: true`. */
   isProxied?: boolean
@@ -42,24 +42,26 @@ export interface Slot extends Chooser {
   isGateUnused?: boolean
 }
 
-const kSlot = Symbol.for('fastify-ws-auth.slot')
+const kState = Symbol.for('fastify-ws-auth.slot')
 const kGivesPolicies = Symbol.for('fastify-ws-auth.givesPolicies')
 const kUnwanted = Symbol.for('fastify-ws-auth.unwanted')
 
-/** How hooks find a route's slot, from its `config`. The gates do not depend on it. */
-export const slotIn = (config: unknown): Slot | undefined => (config as { [kSlot]?: Slot } | undefined)?.[kSlot]
+/** How hooks find a route's state, from its `config`. The gates do not depend on it. */
+export const routeStateIn = (config: unknown): RouteState | undefined =>
+  (config as { [kState]?: RouteState } | undefined)?.[kState]
 
-export const isGuarded = (request: FastifyRequest): boolean => slotIn(request.routeOptions.config)?.guard !== undefined
+export const isGuarded = (request: FastifyRequest): boolean =>
+  routeStateIn(request.routeOptions.config)?.guard !== undefined
 
 /** An upgrade to a route that takes no sockets. @fastify/websocket opens such a socket, and then closes it. */
-export const isUnwanted = (raw: IncomingMessage): boolean => kUnwanted in raw
+export const isUpgradeToPlainRoute = (raw: IncomingMessage): boolean => kUnwanted in raw
 
 /** For a scope whose hook gives every route a policy. Its handlers get their gates at once, inside every wrapper. */
 export function expectPolicies (scope: FastifyInstance): void {
   Reflect.set(scope, kGivesPolicies, true)
 }
 
-export function notReady ({ boot }: Slot): Error {
+export function notReady ({ boot }: RouteState): Error {
   if (boot === 'failed') return unprotected('this route is not served, because the boot failed')
   return Object.assign(new errors.FST_WS_AUTH_NOT_READY(), { headers: { 'retry-after': RETRY_AFTER_SECONDS } })
 }
@@ -70,13 +72,13 @@ export function notReady ({ boot }: Slot): Error {
  * A plain route's own handler gets one only when a hook gives the route a policy or a socket handler. Until then, hooks
  * see the function that the app wrote, which may be the key to its policy in a WeakMap.
  */
-export function addGates (route: RouteOptions, scope: FastifyInstance): Slot {
-  const original = slotIn(route.config)
-  const slot: Slot = { boot: 'under way', original, isCopied: false }
+export function addGates (route: RouteOptions, scope: FastifyInstance): RouteState {
+  const original = routeStateIn(route.config)
+  const state: RouteState = { boot: 'under way', original, isCopied: false }
   const { handler: own } = route
   let isPlain = misplacedPolicy(route) === undefined && !(kGivesPolicies in scope)
-  const gated = (handler: unknown): unknown => isPlain && handler === own ? own : behindGate(handler, route, slot)
-  onEachValue(route, 'handler', gated, () => { slot.isGateUnused = false })
+  const gated = (handler: unknown): unknown => isPlain && handler === own ? own : behindGate(handler, route, state)
+  onEachValue(route, 'handler', gated, () => { state.isGateUnused = false })
 
   let isInConfig = false
   const putInConfig = (): void => {
@@ -84,10 +86,10 @@ export function addGates (route: RouteOptions, scope: FastifyInstance): Slot {
     isInConfig = true
     isPlain = false
     // A new object, since the app may share its own between routes.
-    route.config = Object.assign({ ...route.config }, { [kSlot]: slot })
+    route.config = Object.assign({ ...route.config }, { [kState]: state })
     if (route.handler !== own) return
     route.handler = own
-    slot.isGateUnused = true
+    state.isGateUnused = true
   }
   if (original !== undefined) {
     original.isCopied = true
@@ -96,19 +98,19 @@ export function addGates (route: RouteOptions, scope: FastifyInstance): Slot {
 
   for (const option of ['policy', 'websocket', 'wsHandler']) {
     onEachValue(route, option, (value) => {
-      if (slot.isSettled) {
+      if (state.isSettled) {
         throw unprotected(`"${option}" of ${nameOf(route)} was set after the boot, where it has no effect; ` +
           'set it in the route\'s options or in an onRoute hook')
       }
       putInConfig()
-      return option === 'wsHandler' ? behindGate(value, route, slot) : value
+      return option === 'wsHandler' ? behindGate(value, route, state) : value
     })
   }
-  return slot
+  return state
 }
 
 /** It is a proxy, because other plugins read a handler's name and properties. */
-function behindGate (handler: unknown, route: RouteOptions, slot: Slot): unknown {
+function behindGate (handler: unknown, route: RouteOptions, state: RouteState): unknown {
   if (typeof handler !== 'function') return handler
   return new Proxy(handler, {
     // A proxy has no source text of its own.
@@ -124,16 +126,16 @@ function behindGate (handler: unknown, route: RouteOptions, slot: Slot): unknown
       }
       // A wrapper has changed the arguments. The gate around that wrapper got Fastify's own.
       if (request === undefined) return run()
-      return passGate({ request, reply, socket, run } as HandlerCall, route, slot)
+      return passGate({ request, reply, socket, run } as HandlerCall, route, state)
     }
   })
 }
 
-function passGate (call: HandlerCall, route: RouteOptions, slot: Slot): unknown {
+function passGate (call: HandlerCall, route: RouteOptions, state: RouteState): unknown {
   const { request, socket } = call
-  if (slot.isCopied && isLeftToCopy(slot, request)) return call.run()
-  if (slot.boot !== 'done' && route.policy !== false && mayNeedGuard(route)) return turnAway(call, notReady(slot))
-  if (!asksForUpgrade(request)) return askGuard(call, slot)
+  if (state.isCopied && isLeftToCopy(state, request)) return call.run()
+  if (state.boot !== 'done' && route.policy !== false && mayNeedGuard(route)) return turnAway(call, notReady(state))
+  if (!asksForUpgrade(request)) return askGuard(call, state)
   if (!isSocketRoute(route)) {
     if (socket !== undefined) {
       const problem = 'an onRoute hook removed "websocket" or "wsHandler" from a route that still takes sockets'
@@ -141,12 +143,12 @@ function passGate (call: HandlerCall, route: RouteOptions, slot: Slot): unknown 
     }
     Reflect.set(request.raw, kUnwanted, true)
   }
-  noteChooser(request.raw, slot)
-  if (socket !== undefined) return runAsChooser(slot, () => askGuard(call, slot))
-  return askGuard(slot.isProxied ? { ...call, run: () => pastWebsocketWrapper(request.raw, call.run) } : call, slot)
+  noteChooser(request.raw, state)
+  if (socket !== undefined) return runAsChooser(state, () => askGuard(call, state))
+  return askGuard(state.isProxied ? { ...call, run: () => pastWebsocketWrapper(request.raw, call.run) } : call, state)
 }
 
-function askGuard (call: HandlerCall, { guard }: Slot): unknown {
+function askGuard (call: HandlerCall, { guard }: RouteState): unknown {
   return guard === undefined ? call.run() : guard.runIfAdmitted(call, guard)
 }
 
@@ -171,15 +173,15 @@ export function runIfAdmitted (call: HandlerCall, route: GuardedRoute): unknown 
     'without the plugin\'s preValidation hook admitting the caller'))
 }
 
-function isCopyOf ({ original }: Slot, slot: Slot): boolean {
-  return original !== undefined && (original === slot || isCopyOf(original, slot))
+function isCopyOf ({ original }: RouteState, state: RouteState): boolean {
+  return original !== undefined && (original === state || isCopyOf(original, state))
 }
 
 /** A copy shares its original's handler, gates and all. Its own gates decide, unless the copying lost the policy. */
-function isLeftToCopy (slot: Slot, request: FastifyRequest): boolean {
-  const copy = slotIn(request.routeOptions.config)
-  if (copy === undefined || !isCopyOf(copy, slot)) return false
-  return copy.namesPolicy === true || (slot.namesPolicy === false && copy.guard !== undefined)
+function isLeftToCopy (state: RouteState, request: FastifyRequest): boolean {
+  const copy = routeStateIn(request.routeOptions.config)
+  if (copy === undefined || !isCopyOf(copy, state)) return false
+  return copy.namesPolicy === true || (state.namesPolicy === false && copy.guard !== undefined)
 }
 
 /** Node's own flag counts too, since `request.ws` is set by a hook, and any other hook can change it. */

@@ -155,7 +155,7 @@ export class Handshake {
     const request = this.#request
     const reply = this.#reply
     const cause = this.#lacksUpgrade ? new errors.FST_WS_AUTH_UPGRADE_REQUIRED() : error
-    const failure = this.early?.blame(cause) ?? toFailure(cause, 'the handshake')
+    const failure = this.early?.explainFailure(cause) ?? toFailure(cause, 'the handshake')
     this.#stage = 'refused'
     explain(failure, request)
     logFailure(request.log, failure, 'refused')

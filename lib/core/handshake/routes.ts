@@ -9,7 +9,7 @@ import { checkNeighbours, proxyServerOf } from '../../compat/upgrade-listeners.j
 import { errors } from '../../support/errors.js'
 import { expectOwnVersion, VERSION } from '../../support/version.js'
 import type { Core } from '../core.js'
-import { addGates, notReady, runIfAdmitted, type Slot, slotIn } from './gate.js'
+import { addGates, notReady, runIfAdmitted, type RouteState, routeStateIn } from './gate.js'
 import { Handshake } from './handshake.js'
 import {
   isSocketRoute, mayNeedGuard, misplacedPolicy, nameOf, namesPolicy, type RouteDefaults, toGuardedRoute, unprotected
@@ -23,10 +23,8 @@ const kWatch = Symbol.for('fastify-ws-auth.watch')
 interface Scope {
   readonly version?: string
   readonly app: FastifyInstance
-  /** The plugin has had @fastify/websocket listen on another server than the app's. */
-  readonly listensElsewhere: boolean
   /** Another copy of the package may be the one that watches the app, so this brings its own code along. */
-  guardFor (route: RouteOptions, proxy: WebSocketServer | undefined): Slot['guard']
+  guardFor (route: RouteOptions, proxy: WebSocketServer | undefined): RouteState['guard']
 }
 
 type Scopes = Scope[] & { readonly version?: string }
@@ -38,7 +36,7 @@ interface Declared {
   readonly url: string
   /** The server that will take its sockets. With none loaded yet, a socket handler is served as an HTTP one. */
   readonly server: WebSocketServer | undefined
-  readonly slot: Slot
+  readonly state: RouteState
 }
 
 const scopesOf = (app: FastifyInstance): Scopes | undefined => Reflect.get(app, kWatch) as Scopes | undefined
@@ -52,9 +50,7 @@ export function watchNewApps (): void {
 }
 
 /** Has the scope's routes guarded at the end of the boot, and puts the handshake in front of them. */
-export function guardRoutes (
-  app: FastifyInstance, core: Core, defaults: RouteDefaults, listensElsewhere: boolean
-): void {
+export function guardRoutes (app: FastifyInstance, core: Core, defaults: RouteDefaults): void {
   const watched = scopesOf(app)
   if (watched === undefined) assertNoRoutesYet(app)
   else expectOwnVersion(watched)
@@ -64,19 +60,19 @@ export function guardRoutes (
     if (route?.proxy !== undefined) guardProxyServer(app, route.proxy)
     return route && Object.assign(route, { runIfAdmitted })
   }
-  scopes.push({ version: VERSION, app, listensElsewhere, guardFor })
+  scopes.push({ version: VERSION, app, guardFor })
 
   app.addHook('preValidation', function wsAuth (request, reply, done) {
-    const slot = slotIn(request.routeOptions.config)
-    if (slot === undefined) {
+    const state = routeStateIn(request.routeOptions.config)
+    if (state === undefined) {
       const mayBeUnseen = watched === undefined && request.ws && !request.is404
       return mayBeUnseen ? done(new errors.FST_WS_AUTH_ROUTE_UNSEEN()) : done()
     }
-    if (slot.boot !== 'done') return done(notReady(slot))
-    const route = slot.guard
+    if (state.boot !== 'done') return done(notReady(state))
+    const route = state.guard
     // A route belongs to the nearest registration, though a later one on a parent scope has its hook here too.
     if (route?.core !== core || (!request.ws && route.http === 'open')) return done()
-    if (request.ws) noteChooser(request.raw, slot)
+    if (request.ws) noteChooser(request.raw, state)
     new Handshake(reply, route).begin(done)
   })
 }
@@ -101,7 +97,7 @@ function watch (app: FastifyInstance): Scopes {
   function noteRoute (this: FastifyInstance, route: RouteOptions): void {
     const { handler, method, url } = route
     const server = this.websocketServer as WebSocketServer | undefined
-    const declared = { route, url, app: this, server, slot: addGates(route, this) }
+    const declared = { route, url, app: this, server, state: addGates(route, this) }
     routes.push(declared)
     if (mayBeHeadTwin(route)) shareWithTwin(getRoutes.get(handler), declared)
     else if ([method].flat().includes('GET')) getRoutes.set(handler, declared)
@@ -109,15 +105,15 @@ function watch (app: FastifyInstance): Scopes {
   for (const scope of lineageOf(app)) scope.addHook('onRoute', noteRoute)
 
   root.addHook('onReady', async function checkRoutePolicies () {
-    let outcome: Slot['boot'] = 'failed'
+    let outcome: RouteState['boot'] = 'failed'
     try {
       settle(root, routes, scopes)
-      for (const { slot: { guard } } of routes) {
+      for (const { state: { guard } } of routes) {
         for (const feature of guard?.core.features ?? []) await feature.onRoute?.(guard!)
       }
       outcome = 'done'
     } finally {
-      for (const { slot } of routes.splice(0)) slot.boot = outcome
+      for (const { state } of routes.splice(0)) state.boot = outcome
       getRoutes.clear()
     }
   })
@@ -138,31 +134,28 @@ function settle (root: FastifyInstance, routes: readonly Declared[], scopes: Sco
     throw new errors.FST_WS_AUTH_INCOMPATIBLE(problem)
   }
   const seen = routes.map((declared) => {
-    const { app, route, server, slot } = declared
+    const { app, route, server, state } = declared
     const proxy = scopes.length > 0 ? proxyServerOf(app) : undefined
-    slot.isSettled = true
-    slot.isProxied = proxy !== undefined
-    if (mayNeedGuard(route)) slot.guard = guardOf(declared, scopes, proxy)
-    return { app, proxy, meetsPlugin: (server ?? slot.guard) !== undefined }
+    state.isSettled = true
+    state.isProxied = proxy !== undefined
+    if (mayNeedGuard(route)) state.guard = guardOf(declared, scopes, proxy)
+    return { app, proxy, meetsPlugin: (server ?? state.guard) !== undefined }
   })
-  if (scopes.length === 0) return
-  // Each registration of @fastify/websocket has one ws server, and one upgrade listener.
-  const servers = new Set([...routes, ...scopes].flatMap(({ app }) => app.websocketServer ?? []))
-  checkNeighbours(root, seen, servers.size - scopes.filter(({ listensElsewhere }) => listensElsewhere).length)
+  if (scopes.length > 0) checkNeighbours(root, seen)
 }
 
 /** Throws for a route whose policy could not be enforced. */
-function guardOf (declared: Declared, scopes: Scopes, proxy: WebSocketServer | undefined): Slot['guard'] {
-  const { route, app, url, server, slot } = declared
+function guardOf (declared: Declared, scopes: Scopes, proxy: WebSocketServer | undefined): RouteState['guard'] {
+  const { route, app, url, server, state } = declared
   const name = nameOf(route)
-  slot.namesPolicy = namesPolicy(route)
-  if (isSocketRoute(route) || slot.isProxied) slot.socketUrl = url
+  state.namesPolicy = namesPolicy(route)
+  if (isSocketRoute(route) || state.isProxied) state.socketUrl = url
   if (route.policy === false) return undefined
 
   const lineage = lineageOf(app)
   const scope = scopes.find((candidate) => lineage.includes(candidate.app))
   if (scope === undefined) {
-    if (slot.namesPolicy) {
+    if (state.namesPolicy) {
       throw unprotected(`${name} has a policy, but the plugin is not registered in its scope; ` +
         'register it on this scope or a parent')
     }
@@ -173,7 +166,7 @@ function guardOf (declared: Declared, scopes: Scopes, proxy: WebSocketServer | u
     }
     return undefined
   }
-  if (slot.isGateUnused) {
+  if (state.isGateUnused) {
     throw unprotected(`${name} got its policy after Fastify had declared it; ` +
       'set the policy in the route\'s options, or before the onRoute hook returns')
   }
@@ -188,7 +181,7 @@ function guardOf (declared: Declared, scopes: Scopes, proxy: WebSocketServer | u
     throw unprotected(`${name} was declared before the plugin had loaded; ` +
       'write await app.register(wsAuth, …) ahead of it')
   }
-  if (slotIn(route.config) !== slot) {
+  if (routeStateIn(route.config) !== state) {
     throw unprotected(`an onRoute hook replaced the config of ${name}; have it spread the old config into the new one`)
   }
   return guard

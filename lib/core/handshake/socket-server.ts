@@ -18,7 +18,7 @@ import type { OutboxClass } from '../wire/outbox.js'
 import { PublicOutbox } from '../wire/public-outbox.js'
 import { chooseOutbox, guardUpgrades } from '../wire/upgrades.js'
 import { tokenIn } from './carriers.js'
-import { isUnwanted } from './gate.js'
+import { isUpgradeToPlainRoute } from './gate.js'
 import { connectionOf, handshakeOf } from './handshake.js'
 import { hangUp } from './refusal.js'
 
@@ -118,7 +118,7 @@ async function prepare (app: FastifyInstance, server: WebSocketServer): Promise<
 function mayAnnounce (socket: WebSocket, request: IncomingMessage | undefined): boolean {
   if (request === undefined) return true
   const handshake = handshakeOf(request)
-  if (!handshake?.isUpgrade) return !isUnwanted(request)
+  if (!handshake?.isUpgrade) return !isUpgradeToPlainRoute(request)
   if (kOwner in socket) return handshake.adopt(socket as GuardedSocket)
   handshake.abandon(new errors.FST_WS_AUTH_INCOMPATIBLE('websocketServer.handleUpgrade was replaced, ' +
     'so this socket cannot be guarded; have the new function call the one that it replaces'))

@@ -66,9 +66,9 @@ export class ClusterSelection implements Selection {
     return new ClusterSelection(this.#cluster, { ...this.#selector, ...change })
   }
 
-  /** The same connections, with a feature's own fields in the selector. */
-  with (fields: Omit<Selector, 'to' | 'except'>): ClusterSelection {
-    return new ClusterSelection(this.#cluster, { ...this.#selector, ...fields })
+  /** The same connections, with a feature's own fields in the selector. It is static, since apps hold instances. */
+  static with (selection: ClusterSelection, fields: Omit<Selector, 'to' | 'except'>): ClusterSelection {
+    return new ClusterSelection(selection.#cluster, { ...selection.#selector, ...fields })
   }
 
   send (data: unknown): void {

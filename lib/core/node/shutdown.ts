@@ -43,7 +43,7 @@ export class Shutdown {
   readonly #responses = new Set<ServerResponse>()
   readonly #tasks = new Set<Promise<unknown>>()
   #hasDrained = false
-  /** Set once the plugin's own `preClose` hook has run. */
+  #hasRunPreClose = false
   #timer: NodeJS.Timeout | undefined
   #onEmpty: (() => void) | undefined
   #isOver = false
@@ -78,8 +78,10 @@ export class Shutdown {
     // It does not wait here, so that the server stops listening at once.
     app.addHook('preClose', async () => {
       for (const deadline of this.pending) deadline.abort(new errors.FST_WS_AUTH_SHUTTING_DOWN())
-      this.#timer ??= setTimeout(() => this.#giveUp(app.log), timeout)
+      this.#hasRunPreClose = true
       for (const connection of node.select({ to: 'all' })) this.#closeGently(connection)
+      // Behind the closes' own timers, so that even a timeout of 0 lets each send its close frame.
+      this.#timer ??= setTimeout(() => this.#giveUp(app.log), timeout)
     })
   }
 
@@ -112,8 +114,8 @@ export class Shutdown {
 
   /** For a close by an earlier `preClose` hook. Gives `false` if the plugin's own hook has run already. */
   takeOverClose (connection: LiveConnection): boolean {
-    if (this.#timer === undefined) this.#closeGently(connection)
-    return this.#timer === undefined
+    if (!this.#hasRunPreClose) this.#closeGently(connection)
+    return !this.#hasRunPreClose
   }
 
   /** Has a shutdown wait, within its timeout, for what the app does about a closed connection. It must not reject. */
@@ -128,7 +130,7 @@ export class Shutdown {
 
   /** Resolves once the sockets and tasks are gone. Sockets of `injectWS` are not the HTTP server's to wait for. */
   async finished (): Promise<void> {
-    if (this.#timer !== undefined && !this.#isEmpty) await new Promise<void>((resolve) => { this.#onEmpty = resolve })
+    if (this.#hasRunPreClose && !this.#isEmpty) await new Promise<void>((resolve) => { this.#onEmpty = resolve })
     this.#isOver = true
     clearTimeout(this.#timer)
   }

@@ -1,5 +1,5 @@
 // What a policy's denial means for the caller: which error it gets, and whether it should try again.
-// A check that throws always refuses. Nothing here can admit anybody.
+// A check that throws always refuses.
 import type { FastifyRequest } from 'fastify'
 import { errors } from '../../support/errors.js'
 import { type Failure, logFailure, MAX_CAUSES, statusOf, toFailure } from '../../support/failure.js'

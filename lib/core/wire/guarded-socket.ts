@@ -10,7 +10,8 @@ import type { DirectSocket, Outbox, SendOptions, SocketSetup } from './outbox.js
 import type { WireOwner } from './owner.js'
 
 export const kOwner = Symbol('fastify-ws-auth.owner')
-export const kSetup = Symbol('fastify-ws-auth.setup')
+/** Code that loads during the boot uses it, and after Jest's `resetModules` that code has its own copy of this file. */
+export const kSetup = Symbol.for('fastify-ws-auth.setup')
 
 interface SocketOwner extends WireOwner {
   readonly inbox: Inbox
