@@ -5,6 +5,7 @@ import { join } from 'node:path'
 import { createInterface } from 'node:readline'
 import { setTimeout as sleep } from 'node:timers/promises'
 import { connect as connectClient } from 'fastify-ws-auth/client'
+import WebSocket from 'ws'
 import { nowInSeconds, sign } from '../helpers/app.js'
 import { open, upgrade } from '../helpers/peer.js'
 import { buildClient } from '../hub/helpers.js'
@@ -57,6 +58,12 @@ async function checkFirstMessage (t, { connect, url }) {
   )
 }
 
+/** Sends only a frame's start. Bun hangs up on one that is too large, and a client that still writes may miss why. */
+function announce ({ socket }, size) {
+  const frame = WebSocket.Sender.frame(Buffer.alloc(size), { fin: true, opcode: 2, mask: true })
+  socket._socket.write(Buffer.concat(frame).subarray(0, 100))
+}
+
 /** The checks that the wire itself makes. They wait for no clock. */
 export async function checkWire (t, { connect }) {
   for (const perMessageDeflate of [false, true]) {
@@ -72,7 +79,8 @@ export async function checkWire (t, { connect }) {
       const peer = await connect(path, undefined, { perMessageDeflate })
       peer.send(Buffer.alloc(largest))
       t.equal((await peer.next()).length, largest)
-      peer.send(Buffer.alloc(largest + 1))
+      if (perMessageDeflate) peer.send(Buffer.alloc(largest + 1))
+      else announce(peer, largest + 1)
       t.equal((await peer.closed).code, 1009, `maxPayload of ${path}`)
     }
   }
