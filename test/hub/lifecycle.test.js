@@ -1,8 +1,9 @@
 import { once } from 'node:events'
-import { setImmediate as nextTurn, setTimeout as sleep } from 'node:timers/promises'
+import { setImmediate as nextTurn } from 'node:timers/promises'
 import t from 'tap'
 import { addHub, HubError } from 'fastify-ws-auth/hub'
 import { gate, nowInSeconds, startApp } from '../helpers/app.js'
+import { fakeClock } from '../helpers/clock.js'
 import { alice, bob, buildClient, clients, handshake, invocation, record, startHub } from './helpers.js'
 
 const configure = (builder) => builder.withAutomaticReconnect([0])
@@ -58,10 +59,12 @@ t.test('hub pings come with heartbeats off, and only after the handshake', async
 
 t.test('hub pings start again after a time with no clients', async (t) => {
   const { raw, hub } = await startHub(t, { keepAliveInterval: 10 }, { heartbeat: false })
+  const clock = fakeClock(t, ['setInterval', 'clearInterval'])
   await raw()
   await hub.all().close()
-  await sleep(30)
+  clock.tick(30)
   const peer = await raw()
+  clock.tick(10)
   t.equal(await peer.next(), record({ type: 6 }))
 })
 
