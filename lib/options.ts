@@ -1,5 +1,7 @@
 import type { HeartbeatOptions, WsAuthOptions } from '../types/options.js'
-import { expectFunctionIfGiven, expectKeys, expectOption, isDuration, isName, isRecord } from './support/expect.js'
+import {
+  expectFunctionIfGiven, expectKeys, expectOption, isDuration, isDurationOrZero, isName, isRecord
+} from './support/expect.js'
 
 const OPTION_NAMES: ReadonlyArray<keyof WsAuthOptions> = [
   'jwt', 'jwtNamespace', 'issuers', 'schemes', 'websocket', 'tokenFrom', 'claims', 'requiredClaims', 'transformClaims',
@@ -25,7 +27,7 @@ export function checkOptions (options: WsAuthOptions): void {
   for (const name of ['transformClaims', 'resolvePolicy'] as const) expectFunctionIfGiven(options[name], name)
   expectIfGiven('jwtNamespace', isName, 'be the namespace of one of the app\'s @fastify/jwt instances')
   expectIfGiven('issuers', Array.isArray, 'be an array of { issuer, audience }')
-  expectIfGiven('shutdownTimeout', (value) => value === 0 || isDuration(value), 'be a number of milliseconds')
+  expectIfGiven('shutdownTimeout', isDurationOrZero, 'be a number of milliseconds')
   expectIfGiven('broker', (value) => isRecord(value) && typeof value.connect === 'function',
     'be a broker, such as redisBroker(client)')
 }

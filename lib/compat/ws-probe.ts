@@ -1,7 +1,7 @@
 // Tries at boot, on sockets that lead nowhere, all that the wire assumes about ws. Other versions and Bun may differ.
 import type { IncomingMessage } from 'node:http'
 import { Duplex } from 'node:stream'
-import { setImmediate } from 'node:timers'
+import { setImmediate as nextTurn } from 'node:timers/promises'
 import type { WebSocket, WebSocketServer } from 'ws'
 import { divertFrames, peerHasClosed } from './ws.js'
 
@@ -13,8 +13,6 @@ const HEADERS = { upgrade: 'websocket', 'sec-websocket-version': '13', 'sec-webs
 function clientFrame (firstByte: number, size: number): Buffer {
   return Buffer.from([firstByte, 0x80 | size, ...Buffer.alloc(4 + size)])
 }
-
-const nextTurn = (): Promise<void> => new Promise((resolve) => setImmediate(resolve))
 
 /** The class of ws behind the app's own, whose constructor should not see a probe. */
 function classOfWs (Socket: typeof WebSocket): typeof WebSocket {

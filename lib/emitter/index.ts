@@ -6,7 +6,7 @@ import type { Emitter, EmitterOptions } from '../../types/emitter.js'
 import { channelsOf } from '../channels/audience.js'
 import { Monitor } from '../core/connections/monitor.js'
 import { Registry } from '../core/connections/registry.js'
-import { BUILT_IN_KEYS, Targeting } from '../core/groups/targeting.js'
+import { isBuiltInKey, Targeting } from '../core/groups/targeting.js'
 import { groupKeysOf } from '../core/identity/identifier.js'
 import { Revocations } from '../core/identity/revocations.js'
 import { LocalNode } from '../core/node/local-node.js'
@@ -26,8 +26,7 @@ function warn (...args: unknown[]): void {
 
 const PROCESS_WARNINGS: BrokerSender['log'] = { info () {}, warn, error: warn }
 
-const isClaimKey = (key: unknown): key is string =>
-  isName(key) && !BUILT_IN_KEYS.includes(key) && !(key in Object.prototype)
+const isClaimKey = (key: unknown): key is string => isName(key) && !isBuiltInKey(key)
 
 /** A link's `send` never throws, so after `close` it would drop messages with no word. */
 function refusingOnceClosed (link: SenderLink): SenderLink {

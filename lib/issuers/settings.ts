@@ -1,7 +1,9 @@
 // Checks an entry of `issuers` at boot, and fills in its defaults.
 import type { Claims, Scalar } from '../../types/identity.js'
 import type { IntrospectionOptions, IssuerOptions } from '../../types/issuers.js'
-import { expectKeys, expectOption, isDuration, isListOf, isName, isPlainObject } from '../support/expect.js'
+import {
+  expectKeys, expectOption, isDuration, isDurationOrZero, isListOf, isName, isPlainObject
+} from '../support/expect.js'
 import { type Algorithm, ALGORITHMS, isAlgorithm } from '../support/jwt.js'
 import { FETCH_INTERVAL, isLoopback, parseHttpUrl, type Transport } from './http.js'
 
@@ -60,8 +62,6 @@ export const normaliseType = (type: string): string => type.toLowerCase().replac
 
 const wellKnownUrl = (issuer: string): string => `${issuer.replace(/\/$/, '')}/.well-known/openid-configuration`
 
-const isDelay = (value: unknown): boolean => value === 0 || isDuration(value)
-
 export function readSettings (entry: IssuerOptions, option: string, closed: AbortSignal): Settings {
   expectKeys(entry, option, ['issuer', 'issuerAliases', 'audience', ...TUNING_FIELDS])
   const {
@@ -73,11 +73,12 @@ export function readSettings (entry: IssuerOptions, option: string, closed: Abor
   expectOption(isListOf(algorithms, isAlgorithm) && algorithms.length > 0, `${option}.algorithms`,
     `be a non-empty array of: ${ALGORITHMS.join(', ')}; for a shared secret, use the "jwt" option`)
   expect(typeof allowInsecureHttp === 'boolean', 'allowInsecureHttp', 'be true or false')
-  expect(isDelay(clockTolerance), 'clockTolerance', 'be 0 or more milliseconds')
-  expect(isDelay(keysMaxAge) && keysMaxAge >= FETCH_INTERVAL, 'keysMaxAge', `be ${FETCH_INTERVAL} or more milliseconds`)
-  expect(isDelay(keysMaxStale), 'keysMaxStale', 'be 0 or more milliseconds, up to 24 days')
+  expect(isDurationOrZero(clockTolerance), 'clockTolerance', 'be 0 or more milliseconds')
+  expect(isDuration(keysMaxAge) && keysMaxAge >= FETCH_INTERVAL, 'keysMaxAge',
+    `be ${FETCH_INTERVAL} or more milliseconds`)
+  expect(isDurationOrZero(keysMaxStale), 'keysMaxStale', 'be 0 or more milliseconds, up to 24 days')
   expect(isDuration(fetchTimeout), 'fetchTimeout', 'be a positive number of milliseconds')
-  expect(isDelay(issuedAtOffset), 'issuedAtOffset', 'be 0 or more milliseconds')
+  expect(isDurationOrZero(issuedAtOffset), 'issuedAtOffset', 'be 0 or more milliseconds')
   expect(fetch === undefined || typeof fetch === 'function', 'fetch',
     'be a function that works as the global fetch does')
   const names = readNames(entry.issuer, `${option}.issuer`)
@@ -176,7 +177,7 @@ export function readIntrospection (given: IntrospectionOptions, entry: Settings,
     const isBare = value === value.trim() && !/^(["']).*\1$/s.test(value)
     expectOption(isBare, `${option}.${name}`, 'have no white space, newline or quotes around it')
   }
-  expectOption(isDelay(cacheMaxAge), `${option}.cacheMaxAge`, 'be 0 or more milliseconds')
+  expectOption(isDurationOrZero(cacheMaxAge), `${option}.cacheMaxAge`, 'be 0 or more milliseconds')
   const names = entry.locations.flatMap(({ issuers }) => issuers).filter((name) => !entry.aliases.has(name))
   expectOption(names.length === 1, option,
     'be on an entry with one issuer, since an opaque token does not say whose it is')

@@ -5,6 +5,7 @@ import type { Broker, BrokerLink, BrokerNode, Delivery, PastEvent } from '../../
 import type { ResumeOptions, ResumeStats } from '../../types/resume.js'
 import type { LiveConnection } from '../core/connections/connection.js'
 import type { ControlSession } from '../core/connections/control-session.js'
+import { offeredProtocols } from '../core/handshake/carriers.js'
 import type { Feature, IdentityChange, Send } from '../core/plug-points.js'
 import { channelIdOf } from '../protocol/channels.js'
 import { CloseCode } from '../protocol/close-codes.js'
@@ -122,8 +123,7 @@ export class Resumer implements Feature {
 
   /** A client that has a position says so in the upgrade. It must get nothing that a replay would bring again. */
   afterWelcome (session: ControlSession): void {
-    const offered = session.connection.request.headers['sec-websocket-protocol']?.split(',')
-    if (offered?.some((entry) => entry.trim() === RESUME_PROTOCOL)) this.#addFeed(session)
+    if (offeredProtocols(session.connection.request.raw).includes(RESUME_PROTOCOL)) this.#addFeed(session)
   }
 
   onControl (session: ControlSession, { type, position }: ClientControl): boolean | undefined {

@@ -26,6 +26,8 @@ export function isDuration (value: unknown): value is number {
   return typeof value === 'number' && value > 0 && value <= MAX_DELAY
 }
 
+export const isDurationOrZero = (value: unknown): boolean => value === 0 || isDuration(value)
+
 /** Stops the boot unless `holds`. `mend` completes the sentence "option X must …". */
 export function expectOption (holds: unknown, option: string, mend: string): asserts holds {
   if (!holds) throw new errors.FST_WS_AUTH_INVALID_OPTION(`option "${option}" must ${mend}`)
@@ -41,6 +43,12 @@ export function expectArgument (holds: unknown, message: string): asserts holds 
 
 export function unknownKey (value: object, known: readonly string[]): string | undefined {
   return Object.keys(value).find((key) => !known.includes(key))
+}
+
+/** Throws unless a method's `options` are an object with none but the `known` keys. */
+export function expectOptionsOf (method: string, options: unknown, known: readonly string[]): void {
+  if (isRecord(options) && unknownKey(options, known) === undefined) return
+  expectArgument(false, `${method}() takes { ${known.join(', ')} } as its options`)
 }
 
 /** Stops the boot unless `value` is an object with none but the `known` keys. `option` is `''` at the top level. */

@@ -46,3 +46,10 @@ export function readLimitsLike (defaults: object, limits: object, option: string
 export function readLimits (limits: Limits | undefined, option: string): Limits {
   return limits === undefined ? {} : readLimitsLike(DEFAULT_LIMITS, limits, option)
 }
+
+/** Keeps a count against a limit. A key whose count is back at 0 takes no room. */
+export function addToCount (counts: Map<string, number>, key: string, change: number): void {
+  const count = (counts.get(key) ?? 0) + change
+  if (count === 0) counts.delete(key)
+  else counts.set(key, count)
+}

@@ -63,7 +63,8 @@ for (const [name, renew] of Object.entries(renewals)) {
   })
 }
 
-t.test('a join under way is judged again if its room is reauthorized meanwhile', async (t) => {
+/** A join whose policy has read a yes and is held, while the membership ends and the room is reauthorized. */
+async function overtakeJoin (t) {
   const { wsAuth, connection } = await startWithRoles(t)
   const isMember = record(true)
   const hold = isMember.holdNextRead()
@@ -71,6 +72,11 @@ t.test('a join under way is judged again if its room is reauthorized meanwhile',
   await hold.reached
   isMember.set(false)
   await wsAuth.to({ room: 'plans' }).reauthorize()
+  return { wsAuth, connection, isMember, hold, joined }
+}
+
+t.test('a join under way is judged again if its room is reauthorized meanwhile', async (t) => {
+  const { wsAuth, hold, joined } = await overtakeJoin(t)
   hold.release()
   await t.rejects(joined, { code: 'FST_WS_AUTH_FORBIDDEN' })
   t.equal(wsAuth.stats().rooms, 0)
@@ -201,13 +207,7 @@ t.test('a join or a refresh that is overtaken every time ends at its deadline', 
 })
 
 t.test('a join that was called off is not judged again', async (t) => {
-  const { wsAuth, connection } = await startWithRoles(t)
-  const isMember = record(true)
-  const hold = isMember.holdNextRead()
-  const joined = connection.join('plans', { policy: () => isMember.read() })
-  await hold.reached
-  isMember.set(false)
-  await wsAuth.to({ room: 'plans' }).reauthorize()
+  const { wsAuth, connection, isMember, hold, joined } = await overtakeJoin(t)
   connection.leave('plans')
   hold.release()
   await joined

@@ -1,6 +1,7 @@
 // The parts of the send queue: the batches that become entries, and the account of the room that they take.
 import type { Revocation } from '../../../types/broker.js'
 import { isRecord } from '../../support/expect.js'
+import { addToCount } from '../../support/limits.js'
 import {
   BodyWriter, isNumbered, Item, ITEM_HEADER, type ItemType, readBody, revocationIn, revocationRecord
 } from './format.js'
@@ -29,12 +30,6 @@ const MIN_RESERVE = 8 * 1024 * 1024
 export function audienceOf (selector: unknown): string {
   const audience = isRecord(selector) ? { ...selector, except: undefined, details: undefined } : selector
   return JSON.stringify(audience) ?? 'null'
-}
-
-function addTo (shares: Shares, audience: string, bytes: number): void {
-  const total = (shares.get(audience) ?? 0) + bytes
-  if (total === 0) shares.delete(audience)
-  else shares.set(audience, total)
 }
 
 /**
@@ -71,14 +66,14 @@ export class QueueSpace {
   }
 
   claim (audience: string, bytes: number, held: Shares): void {
-    addTo(this.#shares, audience, bytes)
-    addTo(held, audience, bytes)
+    addToCount(this.#shares, audience, bytes)
+    addToCount(held, audience, bytes)
   }
 
   release ({ bytes, reserved, shares }: Held): void {
     this.used -= bytes
     this.reserved -= reserved
-    for (const [audience, share] of shares) addTo(this.#shares, audience, -share)
+    for (const [audience, share] of shares) addToCount(this.#shares, audience, -share)
   }
 }
 

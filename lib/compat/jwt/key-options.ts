@@ -33,14 +33,16 @@ export function withCheckedKeys (jwt: FastifyJWTOptions, log: FastifyBaseLogger)
   return options as unknown as FastifyJWTOptions
 }
 
+export const verifyingSecretOf = ({ secret }: FastifyJWTOptions): unknown =>
+  typeof secret === 'object' && 'public' in secret ? secret.public : secret
+
 /** `own` is what `withCheckedKeys` gave, unless the app registered the instance itself. */
 export function readKey (jwt: JWT, own: FastifyJWTOptions | undefined, log: FastifyBaseLogger): VerifyKey {
   const { key: verifyKey, algorithms } = jwt.options.verify
   const option = `${own === undefined ? '@fastify/jwt: ' : 'jwt.'}${verifyKey ? 'verify.key' : 'secret'}`
   const check = new KeyCheck(option, algorithms, log)
   if (own !== undefined) {
-    const secret = typeof own.secret === 'object' && 'public' in own.secret ? own.secret.public : own.secret
-    return { source: verifyKey || secret, check, refusesHmac: false, isUnchecked: false }
+    return { source: verifyKey || verifyingSecretOf(own), check, refusesHmac: false, isUnchecked: false }
   }
 
   const source = verifyKey || keyBehind(jwt, 'verify')

@@ -3,6 +3,7 @@ import type { FastifyBaseLogger } from 'fastify'
 import type { Protocol } from '../../../types/options.js'
 import { CHECK_THREW, CloseCode } from '../../protocol/close-codes.js'
 import { type Failure, logThrown } from '../../support/failure.js'
+import { addToCount } from '../../support/limits.js'
 import { checkThrew } from '../policy/denials.js'
 import { checkClose } from '../wire/closing.js'
 import type { Outbox } from '../wire/outbox.js'
@@ -74,10 +75,6 @@ export class SlowClosers {
   }
 
   #add (keys: Iterable<string>, change: number): void {
-    for (const key of keys) {
-      const count = (this.#counts.get(key) ?? 0) + change
-      if (count === 0) this.#counts.delete(key)
-      else this.#counts.set(key, count)
-    }
+    for (const key of keys) addToCount(this.#counts, key, change)
   }
 }

@@ -1,6 +1,6 @@
 import type { Policy } from '../../../types/policy.js'
 import { errors } from '../../support/errors.js'
-import { expectArgument, isRecord, unknownKey } from '../../support/expect.js'
+import { expectArgument, expectOptionsOf } from '../../support/expect.js'
 import { type Failure, logFailure, logThrown, statusOf, toFailure } from '../../support/failure.js'
 import { toText } from '../../support/values.js'
 import type { LiveConnection } from './connection.js'
@@ -45,8 +45,7 @@ export class Rooms {
     const { open, log, core: { gatekeeper: { policies } } } = this.#connection
     try {
       const name = toRoomName(room)
-      expectArgument(isRecord(options) && unknownKey(options, ['policy']) === undefined,
-        'join() takes { policy } as its options')
+      expectOptionsOf('join', options, ['policy'])
       // `{ policy: undefined }` is a mistake, not an open room.
       const rule = 'policy' in options ? policies.compile(options.policy, 'given to join()') : undefined
       if (rule !== undefined) await this.#joinGuarded({ resource: name, rule })

@@ -6,7 +6,10 @@ import { toText, toTexts } from '../../support/values.js'
 import type { Clauses, Selector } from './selector.js'
 
 /** The keys that a target may have beside those of `claims`. */
-export const BUILT_IN_KEYS: readonly string[] = ['room', 'route', 'connection', 'issuer']
+const BUILT_IN_KEYS: readonly string[] = ['room', 'route', 'connection', 'issuer']
+
+/** Whether a name is not free to be a group key of the app's. */
+export const isBuiltInKey = (key: string): boolean => BUILT_IN_KEYS.includes(key) || key in Object.prototype
 
 /** Turns the app's targets into clauses. Under `isolate`, this is what keeps them from mixing tenants. */
 export class Targeting {

@@ -2,7 +2,8 @@
 import fastifyJwt, { type FastifyJWTOptions, type JWT } from '@fastify/jwt'
 import type { FastifyInstance, FastifyRequest } from 'fastify'
 import type { WsAuthOptions } from '../../../types/options.js'
-import { readKey, withCheckedKeys } from '../../compat/jwt/key-options.js'
+import { readKey, verifyingSecretOf, withCheckedKeys } from '../../compat/jwt/key-options.js'
+import { isKeyFunction } from '../../compat/jwt/keys.js'
 import { RequestVerifier } from '../../compat/jwt/request-verifier.js'
 import { expectOption } from '../../support/expect.js'
 import { CLAIM_OF_CHECK, grantOf, LocalJwt } from './credential.js'
@@ -40,9 +41,10 @@ export async function loadLocalJwt (app: FastifyInstance, options: WsAuthOptions
 }
 
 /** Whether `app.jwt.verify` does all that these options ask, and gives the payload. */
-function needsNoRequest ({ secret, trusted, formatUser, decode, verify }: FastifyJWTOptions): boolean {
-  const key = typeof secret === 'object' && 'public' in secret ? secret.public : secret
-  return typeof key !== 'function' && !trusted && !formatUser && !decode && !verify?.complete && !verify?.key
+function needsNoRequest (jwt: FastifyJWTOptions): boolean {
+  const { trusted, formatUser, decode, verify } = jwt
+  if (isKeyFunction(verifyingSecretOf(jwt))) return false
+  return !trusted && !formatUser && !decode && !verify?.complete && !verify?.key
 }
 
 const OPTIONS = [

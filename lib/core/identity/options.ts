@@ -2,7 +2,7 @@
 import { types } from 'node:util'
 import type { ClaimSources, Scheme } from '../../../types/identity.js'
 import { expectOption, isListOf, isName, isRecord } from '../../support/expect.js'
-import { BUILT_IN_KEYS } from '../groups/targeting.js'
+import { isBuiltInKey } from '../groups/targeting.js'
 import { BUILT_IN_SCHEMES, type Schemes } from './credential.js'
 
 const BUILT_IN = 'have another name: this one is built in'
@@ -17,7 +17,7 @@ export function checkClaimOptions ({ claims = {}, requiredClaims = [] }: ClaimOp
   expectOption(isRecord(claims), `${prefix}claims`, 'be an object, such as { tenant: \'org_id\' }')
   for (const [key, source] of Object.entries(claims)) {
     const option = `${prefix}claims.${key}`
-    expectOption(!BUILT_IN_KEYS.includes(key) && !(key in Object.prototype), option, BUILT_IN)
+    expectOption(!isBuiltInKey(key), option, BUILT_IN)
     const isSource = isName(source) || (isListOf(source, isName) && source.length > 0) || typeof source === 'function'
     expectOption(isSource, option, 'be a claim\'s name, a path as an array, or a function of the payload')
     expectOption(!types.isAsyncFunction(source), option, 'not be async; look things up in "transformClaims"')

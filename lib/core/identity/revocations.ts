@@ -2,7 +2,7 @@
 // revocations from the app and from a broker.
 import type { Revocation } from '../../../types/broker.js'
 import type { Identity } from '../../../types/identity.js'
-import { expectArgument, isName, isRecord, unknownKey } from '../../support/expect.js'
+import { expectArgument, expectOptionsOf, isName, isRecord, unknownKey } from '../../support/expect.js'
 import { ExpiringMap } from '../../support/expiring-map.js'
 import { toText } from '../../support/values.js'
 import { type Grant, issuedAtOf } from './credential.js'
@@ -143,8 +143,8 @@ export function toRevocation (target: unknown, options: { until?: Date } = {}, {
   expectArgument(kind !== 'user' || !isReservedName(value),
     `no user's name starts with "${SUBJECT_PREFIX}", which is reserved for logouts`)
 
-  expectArgument(isRecord(options) && !(options instanceof Date) && unknownKey(options, ['until']) === undefined,
-    'revoke() takes { until } as its options')
+  // A Date has no keys, and would pass for no options at all.
+  expectOptionsOf('revoke', options instanceof Date ? undefined : options, ['until'])
   const { until } = options
   expectArgument(until === undefined || (until instanceof Date && !Number.isNaN(until.getTime())),
     '"until" must be a valid Date')

@@ -3,7 +3,7 @@ import { createHash, randomBytes } from 'node:crypto'
 import type { BrokerLink } from '../../../types/broker.js'
 import type { TicketOptions } from '../../../types/manager.js'
 import { errors } from '../../support/errors.js'
-import { expectArgument, isDuration, isName, isRecord, unknownKey } from '../../support/expect.js'
+import { expectArgument, expectOptionsOf, isDuration, isName, isRecord } from '../../support/expect.js'
 import { ExpiringMap } from '../../support/expiring-map.js'
 import type { Credential, Grant } from './credential.js'
 
@@ -39,8 +39,7 @@ interface Terms {
 }
 
 export function readTicketOptions (options: TicketOptions = {}): Terms {
-  const isKnown = isRecord(options as unknown) && unknownKey(options, ['ttl', 'route']) === undefined
-  expectArgument(isKnown, 'createTicket() takes { ttl, route } as its options')
+  expectOptionsOf('createTicket', options, ['ttl', 'route'])
   const { ttl = 30_000, route } = options
   expectArgument(isDuration(ttl), '"ttl" must be a positive number of milliseconds')
   expectArgument(!('route' in options) || isName(route),

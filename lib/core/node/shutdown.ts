@@ -9,7 +9,7 @@ import { beforeRoutingUpgrade, lifecycleOf } from '../../compat/fastify.js'
 import { CloseCode } from '../../protocol/close-codes.js'
 import { type Deadline, withDeadline } from '../../support/async.js'
 import { errors } from '../../support/errors.js'
-import { expectArgument, isDuration, isRecord, unknownKey } from '../../support/expect.js'
+import { expectArgument, expectOptionsOf, isDurationOrZero } from '../../support/expect.js'
 import { RETRY_AFTER_SECONDS } from '../../support/limits.js'
 import type { LiveConnection } from '../connections/connection.js'
 import { SHUTDOWN_REASON } from '../wire/closing.js'
@@ -96,10 +96,9 @@ export class Shutdown {
   }
 
   async drain (options: DrainOptions = {}): Promise<void> {
-    expectArgument(isRecord(options) && unknownKey(options, ['over']) === undefined,
-      'drain() takes { over } as its options')
+    expectOptionsOf('drain', options, ['over'])
     const { over = 10_000 } = options
-    expectArgument(over === 0 || isDuration(over), '"over" must be a number of milliseconds')
+    expectArgument(isDurationOrZero(over), '"over" must be a number of milliseconds')
     this.#hasDrained = true
     const connections = this.#node.select({ to: 'all' })
     const closes = []
