@@ -17,8 +17,8 @@ export { errors } from './support/errors.js'
 export { CloseCode } from './protocol/close-codes.js'
 
 export type {
-  Broker, BrokerLink, BrokerNode, BrokerSender, BrokerValue, Delivery, NodeHistory, PastEvent, Place, Revocation,
-  SenderLink
+  Broker, BrokerLink, BrokerNode, BrokerSender, BrokerValue, CallClaim, CallRecord, CallStore, ClaimReply, Delivery,
+  NodeHistory, PastEvent, Place, Revocation, SenderLink
 } from '../types/broker.js'
 export type {
   Channel, ChannelSelection, Connection, ConnectionInfo, Member, Scope, Selection, Target

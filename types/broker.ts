@@ -113,6 +113,49 @@ export interface BrokerNode {
   missed (cause: string, selector?: BrokerValue): void
 }
 
+/** One try of a call with `retry`. Its texts are short, and have no white space. */
+export interface CallClaim {
+  /** Stands for a user. One holder's records share a cap. */
+  readonly holder: string
+  /** With `holder`, the key of a record. A client has one call at a time in each slot. */
+  readonly slot: string
+  /** Rises with each new call in the slot. */
+  readonly number: number
+  /** Tells this try from every other. */
+  readonly tag: string
+  /** The store's era when the call was first sent. */
+  readonly era: string
+}
+
+/** The last claim that a slot has taken. */
+export interface CallRecord extends Pick<CallClaim, 'number' | 'tag'> {
+  /** Absent until `finish`. Empty if there was no room for it. */
+  readonly outcome?: string
+  /** Whether the node that made the claim is alive. */
+  readonly isAlive: boolean
+}
+
+export type ClaimReply = CallRecord | { readonly era: string } | 'full'
+
+/**
+ * Remembers calls with `retry` for all nodes. It keeps a record for at least 150 s after its claim. One holder has at
+ * most 20,000 records, and 8 MiB of outcomes. Each method is one atomic step, and is safe to repeat after a failure.
+ */
+export interface CallStore {
+  /** Names a period in which the store has lost no record. It may be out of date. */
+  readonly era: string
+  /**
+   * Does the first of these that fits:
+   * 1. If the slot's record has this `number` or a higher one, gives that record.
+   * 2. If the claim's era is over, gives the current one.
+   * 3. If the holder has no room for another slot, gives `'full'`.
+   * 4. Replaces the slot's record with the claim, and gives the new record.
+   */
+  claim (claim: CallClaim): ClaimReply | Promise<ClaimReply>
+  /** Adds the outcome to the slot's record, if that has the claim's `tag`. */
+  finish (claim: CallClaim, outcome: string): void | Promise<void>
+}
+
 /** One node's link to the others. What it sends reaches each other node once, in the order of the calls. */
 export interface BrokerLink {
   /** `false` while the node may be missing revocations; it then answers 503 to every credential. */
@@ -122,6 +165,8 @@ export interface BrokerLink {
    * A link without it cannot serve `resume`.
    */
   readonly lastNumber?: number
+  /** A link without it cannot serve calls with `retry`. */
+  readonly calls?: CallStore
   /** Never throws. */
   send (delivery: Delivery): void
   /** Resolves once the broker has the message. */

@@ -19,6 +19,9 @@ export const DEFAULT_LIMITS: AllLimits = {
   handshakeTimeout: 10_000
 }
 
+/** What a `CallStore` keeps. A record outlasts the two minutes in which its call can be tried, and a slow last try. */
+export const CALL_RECORDS = { lifetime: 150_000, maxPerHolder: 20_000, maxBytesPerHolder: 8 * 1024 * 1024 } as const
+
 /** What `Retry-After` says, where trying again may help. */
 export const RETRY_AFTER_SECONDS = 5
 

@@ -4,6 +4,7 @@ import { randomUUID } from 'node:crypto'
 import { sortable } from '../../dist/lib/brokers/log/format.js'
 import { logBroker } from '../../dist/lib/brokers/log/index.js'
 import { readSettings } from '../../dist/lib/brokers/log/settings.js'
+import { CALL_RECORDS } from '../../dist/lib/support/limits.js'
 
 const ids = { zero: '0', isLater: (id, other) => Number(id) > Number(other), markOf: (id) => sortable(Number(id)) }
 
@@ -22,7 +23,7 @@ export class Tables {
   /** Loses all data, which starts an era. */
   empty () {
     Object.assign(this, { era: randomUUID(), since: Date.now(), entries: [], answers: [], turns: 0 })
-    Object.assign(this, { nodes: new Map(), revocations: new Map(), tickets: new Map() })
+    Object.assign(this, { nodes: new Map(), revocations: new Map(), tickets: new Map(), calls: new Map() })
     this.key = this.restorer = undefined
     this.add({ size: 0 })
   }
@@ -140,6 +141,24 @@ function connectionTo (tables, settings, self) {
       const ticket = tables.tickets.get(key)
       tables.tickets.delete(key)
       return ticket?.until > Date.now() ? ticket.record : undefined
+    },
+
+    async claimCall (claim) {
+      const slots = tables.calls.get(claim.holder) ?? new Map()
+      if (!(slots.get(claim.slot)?.number >= claim.number)) {
+        if (claim.era !== tables.era) return { era: tables.era }
+        if (!slots.has(claim.slot) && slots.size >= CALL_RECORDS.maxPerHolder) return 'full'
+        tables.calls.set(claim.holder, slots.set(claim.slot, { number: claim.number, tag: claim.tag, node: self }))
+      }
+      const record = slots.get(claim.slot)
+      return { ...record, isAlive: liveIds().includes(record.node) }
+    },
+
+    async finishCall ({ holder, slot, tag }, outcome) {
+      const slots = tables.calls.get(holder)
+      if (slots?.get(slot)?.tag !== tag) return
+      const bytes = [...slots.values()].reduce((sum, record) => sum + (record.outcome?.length ?? 0), outcome.length)
+      slots.get(slot).outcome ??= bytes <= CALL_RECORDS.maxBytesPerHolder ? outcome : ''
     }
   }
 }

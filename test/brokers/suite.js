@@ -7,6 +7,7 @@ import { until } from '../helpers/redis.js'
 /** What every broker must do. Each `createBroker()` gives the broker of a separate app, for all of its nodes. */
 export function brokerSuite (t, createBroker) {
   t.test('links', (t) => linkSuite(t, createBroker))
+  t.test('calls', (t) => callSuite(t, createBroker))
   t.test('apps', (t) => appSuite(t, createBroker))
 }
 
@@ -85,6 +86,78 @@ async function linkSuite (t, createBroker) {
     const lapsedAt = Date.now() + 5
     await until(() => Date.now() > lapsedAt)
     t.equal(await link.takeTicket('brief'), undefined)
+  })
+}
+
+async function callSuite (t, createBroker) {
+  const skip = !(await joinBroker(t, createBroker())).link.calls && 'this broker keeps no calls'
+
+  async function joinTwo (t) {
+    const broker = createBroker()
+    const [{ link }, other] = [await joinBroker(t, broker), await joinBroker(t, broker)]
+    const claim = (fields) => ({ holder: 'alice', slot: 's', number: 1, tag: 'first', era: link.calls.era, ...fields })
+    return { link, a: link.calls, b: other.link.calls, claim }
+  }
+
+  t.test('of many tries of a call, one gets the claim, and the others its outcome', { skip }, async (t) => {
+    const { a, b, claim } = await joinTwo(t)
+    const replies = await Promise.all([a, b, a, b].map((store, nth) => store.claim(claim({ tag: `try${nth}` }))))
+    const { tag } = replies[0]
+    for (const reply of replies) t.strictSame([reply.tag, reply.outcome, reply.isAlive], [tag, undefined, true])
+    await a.finish(claim({ tag: 'loser' }), 'ignored')
+    await a.finish(claim({ tag }), '"é \\u0000\n"')
+    await a.finish(claim({ tag }), 'too late')
+    t.hasStrict(await b.claim(claim()), { number: 1, tag, outcome: '"é \\u0000\n"' })
+    t.hasStrict(await b.claim(claim({ holder: 'bob' })), { tag: 'first' })
+  })
+
+  t.test('a later call takes the slot, and an earlier one cannot take it back', { skip }, async (t) => {
+    const { a, b, claim } = await joinTwo(t)
+    const later = claim({ number: Number.MAX_SAFE_INTEGER, tag: 'later' })
+    await a.claim(claim())
+    await a.finish(claim(), 'old')
+    t.equal((await b.claim(later)).outcome, undefined)
+    await a.finish(claim(), 'old')
+    const { number, tag, outcome } = await a.claim(claim())
+    t.strictSame([number, tag, outcome], [later.number, 'later', undefined])
+  })
+
+  t.test('a call from another era is found, but never claimed', { skip }, async (t) => {
+    const { a, b, claim } = await joinTwo(t)
+    t.strictSame(await b.claim(claim({ era: 'past' })), { era: a.era })
+    t.hasStrict(await a.claim(claim({ tag: 'now' })), { tag: 'now' })
+    t.hasStrict(await b.claim(claim({ era: 'past' })), { tag: 'now' })
+  })
+
+  t.test('a record says when its node has gone', { skip }, async (t) => {
+    const { link, a, b, claim } = await joinTwo(t)
+    await a.claim(claim())
+    await link.close()
+    t.equal((await b.claim(claim({ tag: 'second' }))).isAlive, false)
+  })
+
+  t.test('a holder has room for 8 MiB of outcomes, and a new call in a slot frees the last one\'s', { skip }, async (t) => {
+    const { a, claim } = await joinTwo(t)
+    async function keptSize (fields) {
+      await a.claim(claim(fields))
+      await a.finish(claim(fields), 'x'.repeat(3_000_000))
+      return (await a.claim(claim(fields))).outcome.length
+    }
+    const sizes = []
+    for (const fields of [{ slot: 'a' }, { slot: 'b' }, { slot: 'c' }, { holder: 'bob' }, { slot: 'a', number: 2 }]) {
+      sizes.push(await keptSize(fields))
+    }
+    t.strictSame(sizes, [3_000_000, 3_000_000, 0, 3_000_000, 3_000_000])
+  })
+
+  t.test('a holder has 20,000 slots, and can go on using them', { skip }, async (t) => {
+    const { a, claim } = await joinTwo(t)
+    for (let start = 0; start < 20_000; start += 500) {
+      await Promise.all(numbers(start, start + 500).map((slot) => a.claim(claim({ slot }))))
+    }
+    t.equal(await a.claim(claim()), 'full')
+    t.hasStrict(await a.claim(claim({ slot: '19999', number: 2 })), { number: 2 })
+    t.hasStrict(await a.claim(claim({ holder: 'bob' })), { number: 1 })
   })
 }
 

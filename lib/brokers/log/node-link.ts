@@ -1,11 +1,11 @@
-import type { BrokerLink, BrokerNode, Revocation } from '../../../types/broker.js'
+import type { BrokerLink, BrokerNode, CallClaim, ClaimReply, Revocation } from '../../../types/broker.js'
 import { Continuity } from './continuity.js'
 import { decodeRecord, encodeRecord, Item } from './format.js'
 import { HistoryFeed } from './history.js'
 import { LogLink } from './link.js'
 import { LogReader } from './reader.js'
 import { RevocationSync } from './revocation-sync.js'
-import { messageOf, type StoreSession, unavailable } from './session.js'
+import { MAX_REFUSALS, messageOf, type StoreSession, unavailable } from './session.js'
 import type { Store } from './store.js'
 
 /** The end of the log as a pulse saw it. A node that has read so far is up to date as of `at`. */
@@ -18,11 +18,18 @@ interface CatchUpTarget {
 
 /** A node's link. Across sessions, it knows where the node is in the log, and how far the node can be trusted. */
 export class NodeLink extends LogLink implements BrokerLink {
+  readonly calls = {
+    era: '',
+    claim: (claim: CallClaim) => this.#claimCall(claim),
+    finish: (claim: CallClaim, outcome: string) => this.#finishCall(claim, outcome)
+  }
+
   readonly #node: BrokerNode
   readonly #continuity: Continuity
   readonly #history: HistoryFeed | undefined
   readonly #revocations: RevocationSync
   readonly #reader: LogReader
+  readonly #refusals = new WeakMap<CallClaim, number>()
   #era: string | undefined
   #target: CatchUpTarget | undefined
   /** When the node last knew every revocation. */
@@ -134,7 +141,7 @@ export class NodeLink extends LogLink implements BrokerLink {
 
     if (this.#era === undefined) this.#join(head)
     else if (era !== this.#era) this.#enterNewEra()
-    this.#era = era
+    this.#era = this.calls.era = era
     if (ids.isLater(lastRead, head)) {
       this.#continuity.startAt(head)
       this.#missed(`the ${name} ${logName} went back in time`)
@@ -169,6 +176,26 @@ export class NodeLink extends LogLink implements BrokerLink {
       await Promise.allSettled([lastPulse, queue.confirmed(this.store.settings.timeout)])
     }
     this.stop()
+  }
+
+  async #claimCall (claim: CallClaim): Promise<ClaimReply> {
+    const reply = await this.session.call((store) => store.claimCall(claim))
+    if (reply === 'full' || 'era' in reply) return reply
+    // Just after an outage, a node that seems dead may be on its way back.
+    return { ...reply, isAlive: reply.isAlive || this.liveNodes.isHeld }
+  }
+
+  async #finishCall (claim: CallClaim, outcome: string): Promise<void> {
+    const { session } = this
+    const refusals = this.#refusals.get(claim) ?? 0
+    const kept = refusals < MAX_REFUSALS ? outcome : ''
+    try {
+      await session.call((store) => store.finishCall(claim, kept))
+    } catch (error) {
+      // An outcome that the store never takes would end every session.
+      if (this.store.mayBeCausedByWrite(String(session.endReason), kept.length)) this.#refusals.set(claim, refusals + 1)
+      throw error
+    }
   }
 
   #join (head: string): void {

@@ -1,8 +1,8 @@
 // All that a broker must supply. Each call is one atomic step in the store, and takes its time from the store's clock.
-import type { BrokerSender } from '../../../types/broker.js'
+import type { BrokerSender, CallClaim, ClaimReply } from '../../../types/broker.js'
 import type { Settings } from './settings.js'
 
-/** Keeps one app's ordered log, live nodes, answers, revocations and tickets. */
+/** Keeps one app's ordered log, live nodes, answers, revocations, tickets and calls. */
 export interface Store {
   readonly settings: Settings
   readonly ids: IdOrder
@@ -78,6 +78,10 @@ export interface StoreConnection {
   putTicket (key: string, record: string, ttl: number): Promise<boolean>
   /** Deletes the ticket, and gives it unless it has lapsed or is from an earlier era. */
   takeTicket (key: string): Promise<string | undefined>
+
+  /** As `CallStore` describes them. Claims take effect in the order of the calls. A new era keeps the records. */
+  claimCall (claim: CallClaim): Promise<ClaimReply>
+  finishCall (claim: CallClaim, outcome: string): Promise<void>
 }
 
 export interface NodeStatus {

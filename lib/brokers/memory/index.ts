@@ -8,6 +8,7 @@ import type {
 import { Revocations } from '../../core/identity/revocations.js'
 import { errors } from '../../support/errors.js'
 import { ExpiringMap } from '../../support/expiring-map.js'
+import { MemoryCalls } from './calls.js'
 import { MemoryOrder, type Sender } from './order.js'
 
 const MAX_TICKET_BYTES = 64 * 1024 * 1024
@@ -49,6 +50,7 @@ export function createMemoryBroker (keepsHistory: boolean): Broker {
   const nodes = new Set<BrokerNode>()
   const revocations = new Revocations()
   const tickets = new TicketStore()
+  const calls = new MemoryCalls(nodes)
   let order: MemoryOrder | undefined
 
   function linkFrom (sender: Sender): SenderLink & { lastNumber: number } {
@@ -99,6 +101,7 @@ export function createMemoryBroker (keepsHistory: boolean): Broker {
       }
       return Object.assign(linkFrom(self), {
         trusted: true,
+        calls: calls.storeFor(self.id),
         putTicket: async (key: string, value: string, ttl: number) => tickets.put(key, value, ttl),
         takeTicket: async (key: string) => tickets.take(key),
         stats: () => ({})

@@ -1,10 +1,10 @@
-import type { BrokerSender } from '../../../types/broker.js'
+import type { BrokerSender, CallClaim, ClaimReply } from '../../../types/broker.js'
 import type { Settings } from '../log/settings.js'
 import type { ConnectionEvents, NewEntry, NodeStatus, Page, Pulse, StoreConnection } from '../log/store.js'
 import { addressOf, type Client, type Dialer } from './dialer.js'
 import { afterField, fieldsOf, KEY_NAMES, keyOf, parseEntry, type StreamEntry } from './format.js'
 import { isPassing, UNSUITABLE } from './refusals.js'
-import { SCRIPTS, type ScriptReplies } from './scripts.js'
+import { type ScriptReplies, SCRIPTS } from './scripts.js'
 
 type Argument = string | number | Buffer
 type Script = keyof ScriptReplies
@@ -156,6 +156,16 @@ export class RedisConnection implements StoreConnection {
 
   async takeTicket (key: string): Promise<string | undefined> {
     return await this.#run('takeTicket', [key]) ?? undefined
+  }
+
+  async claimCall ({ holder, slot, number, tag, era }: CallClaim): Promise<ClaimReply> {
+    const reply = await this.#run('claimCall', [`${holder} ${slot}`, number, tag, era, this.#self])
+    if (!Array.isArray(reply)) return reply === null ? 'full' : { era: reply }
+    return { number: Number(reply[0]), tag: reply[1], isAlive: reply[2] === 1, outcome: reply[3] ?? undefined }
+  }
+
+  async finishCall ({ holder, slot, tag }: CallClaim, outcome: string): Promise<void> {
+    await this.#run('finishCall', [`${holder} ${slot}`, tag, outcome])
   }
 
   /** `asker` is the node whose answers the script works on. */

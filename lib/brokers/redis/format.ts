@@ -4,7 +4,8 @@ import type { Entry, EntrySender, IdOrder, UnreadableEntry } from '../log/store.
 
 /** The keys that a script is given, in this order. */
 export const KEY_NAMES = [
-  'state', 'log', 'sizes', 'nodes', 'restoring', 'revocations', 'revocation-ends', 'tickets', 'ticket-ends', 'cursors'
+  'state', 'log', 'sizes', 'nodes', 'restoring', 'revocations', 'revocation-ends', 'tickets', 'ticket-ends', 'cursors',
+  'calls', 'call-outcomes', 'call-ends', 'call-usage'
 ] as const
 
 export function keyOf (prefix: string, name: typeof KEY_NAMES[number] | `answers:${string}`): string {

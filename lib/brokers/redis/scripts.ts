@@ -1,5 +1,6 @@
 // The Lua scripts. Each runs in one step on the Redis server, and takes its time from there, so nodes' clocks do not
 // matter. Metered services bill each command inside a script, so an idle pulse and a plain write run as few as can be.
+import { CALL_RECORDS } from '../../support/limits.js'
 import { FORMAT } from '../log/format.js'
 import { streamIds } from './format.js'
 
@@ -10,8 +11,8 @@ const TICKET_OVERHEAD = 256
 const LAPSED_PER_CALL = 1000
 
 const SHARED = `
-local state, log, sizes, nodes, restoring, revocations, revocationEnds, tickets, ticketEnds, cursors, answers =
-  unpack(KEYS)
+local state, log, sizes, nodes, restoring, revocations, revocationEnds, tickets, ticketEnds, cursors,
+  calls, callOutcomes, callEnds, callUsage, answers = unpack(KEYS)
 local time = redis.call('TIME')
 local now = time[1] * 1000 + math.floor(time[2] / 1000)
 
@@ -82,6 +83,31 @@ local function removeLapsedTickets ()
 end
 `
 
+/** The keys of calls have no TTL: an eviction policy would take them, and a call could then run twice. */
+const CALLS = `
+local function usageField (key, what)
+  return string.match(key, '%S+ ') .. what
+end
+
+local function usageOf (key, what)
+  return tonumber(redis.call('HGET', callUsage, usageField(key, what)) or 0)
+end
+
+local function addUsage (key, what, change)
+  local field = usageField(key, what)
+  if redis.call('HINCRBY', callUsage, field, change) <= 0 then redis.call('HDEL', callUsage, field) end
+end
+
+local function removeOutcome (key)
+  local size = redis.call('HSTRLEN', callOutcomes, key)
+  if redis.call('HDEL', callOutcomes, key) == 1 and size > 0 then addUsage(key, 'bytes', -size) end
+end
+
+local function claimOf (key)
+  return string.match(redis.call('HGET', calls, key) or '', '(%S+) (%S+) (%S+)')
+end
+`
+
 const ERA = `
 local era, since, head = currentEra(runId())
 local eraAge = math.abs(now - since)
@@ -94,7 +120,7 @@ local live, dueIn = liveNodes()
 return { era, head, eraAge, 0, live, now, redis.call('HGETALL', cursors), dueIn }
 `
 
-const pulse = SHARED + ERA + `
+const pulse = SHARED + CALLS + ERA + `
 local node, lifetime, restoredEra, answersRead, cursor = unpack(ARGV)
 local alive = tonumber(lifetime) > 0
 local isRestoring = alive and restoredEra ~= '' and restoredEra ~= era
@@ -126,7 +152,7 @@ for id, position in pairs(cursorOf) do
 end
 
 local restoringNodes = 0
-local hasChores = redis.call('EXISTS', restoring, revocationEnds, ticketEnds, answers) > 0
+local hasChores = redis.call('EXISTS', restoring, revocationEnds, ticketEnds, callEnds, answers) > 0
 if isRestoring or (hasChores and redis.call('EXISTS', restoring) == 1) then
   register(restoring, isRestoring)
   restoringNodes = redis.call('ZCARD', restoring)
@@ -138,7 +164,13 @@ if hasChores then
     redis.call('ZREM', revocationEnds, unpack(lapsed))
     countRevocations()
   end
-  if #lapsed == ${LAPSED_PER_CALL} then dueIn = 0 end
+  local lapsedCalls = lapsedIn(callEnds)
+  for _, key in ipairs(lapsedCalls) do
+    removeOutcome(key)
+    redis.call('ZREM', callEnds, key)
+    if redis.call('HDEL', calls, key) == 1 then addUsage(key, 'records', -1) end
+  end
+  if math.max(#lapsed, #lapsedCalls) == ${LAPSED_PER_CALL} then dueIn = 0 end
   removeLapsedTickets()
   if alive then redis.call('XTRIM', answers, 'MINID', answersRead) else redis.call('DEL', answers) end
 end
@@ -265,6 +297,36 @@ if value then removeTicket(key) end
 return ends and tonumber(ends) > now and value
 `
 
+const claimCall = SHARED + CALLS + `
+local key, number, tag, claimedEra, node = unpack(ARGV)
+local knownNumber, knownTag, knownNode = claimOf(key)
+if knownNumber and tonumber(knownNumber) >= tonumber(number) then
+  local isAlive = (tonumber(redis.call('ZSCORE', nodes, knownNode)) or 0) >= now
+  return { knownNumber, knownTag, isAlive and 1 or 0, redis.call('HGET', callOutcomes, key) }
+end
+if writeEvenIfFull() then return end
+-- Behind a proxy, a failover may have lost a claim before any pulse has seen the new server.
+local era = currentEra(runId())
+if era ~= claimedEra then return era end
+if knownNumber then
+  removeOutcome(key)
+else
+  if usageOf(key, 'records') >= ${CALL_RECORDS.maxPerHolder} then return end
+  addUsage(key, 'records', 1)
+end
+redis.call('HSET', calls, key, number .. ' ' .. tag .. ' ' .. node)
+redis.call('ZADD', callEnds, now + ${CALL_RECORDS.lifetime}, key)
+return { number, tag, 1, false }
+`
+
+const finishCall = SHARED + CALLS + `
+local key, tag, outcome = unpack(ARGV)
+local _, knownTag = claimOf(key)
+if knownTag ~= tag then return end
+if writeEvenIfFull() or usageOf(key, 'bytes') + #outcome > ${CALL_RECORDS.maxBytesPerHolder} then outcome = '' end
+if redis.call('HSETNX', callOutcomes, key, outcome) == 1 and #outcome > 0 then addUsage(key, 'bytes', #outcome) end
+`
+
 const shareKey = SHARED + `
 writeEvenIfFull()
 redis.call('HSETNX', state, 'resume-key', ARGV[1])
@@ -297,7 +359,19 @@ return { failures, type(info) == 'string' and (string.match(info, 'maxmemory_pol
 `
 
 export const SCRIPTS = {
-  pulse, senderPulse, append, appendQuickly, answer, takeTurn, endTurn, check, shareKey, putTicket, takeTicket
+  pulse,
+  senderPulse,
+  append,
+  appendQuickly,
+  answer,
+  takeTurn,
+  endTurn,
+  check,
+  shareKey,
+  putTicket,
+  takeTicket,
+  claimCall,
+  finishCall
 }
 
 type PulseReply = [
@@ -319,4 +393,7 @@ export interface ScriptReplies {
   shareKey: string
   putTicket: 0 | 1
   takeTicket: string | null
+  /** A record, the current era, or nothing if there is no room. */
+  claimCall: [number: string, tag: string, isAlive: 0 | 1, outcome: string | null] | string | null
+  finishCall: null
 }
