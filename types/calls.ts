@@ -54,18 +54,18 @@ export type ArgumentsOf<Schemas> = Schemas extends readonly unknown[]
   ? { -readonly [Position in keyof Schemas]: Validated<Schemas[Position]> }
   : any[]
 
-export interface Method<Context, Schemas = unknown, More extends unknown[] = []> {
+export interface Method<Context, Schemas = unknown, More extends unknown[] = [], Resource = any> {
   /**
    * Judged at each call, with the array of arguments as its `resource`.
    * In a channel, that array also has the params by name. Default: none of its own.
    */
-  policy?: Policy
+  policy?: Policy<Resource>
   /** A JSON Schema or a Standard Schema for each argument. A call must have exactly these. Default: unchecked. */
   args?: Schemas & readonly unknown[]
+  /**
+   * What the handler gives, so that a call of the other kind is refused before it runs.
+   * Default: worked out where that is certain.
+   */
+  returns?: 'value' | 'stream'
   handler: (call: Context, ...args: [...ArgumentsOf<Schemas>, ...More]) => unknown
-}
-
-/** What clients may call. `Schemas` is inferred: it maps each name to that method's `args`. */
-export type Methods<Context, Schemas> = {
-  [Name in keyof Schemas]: ((call: Context, ...args: any[]) => unknown) | Method<Context, Schemas[Name]>
 }

@@ -1,7 +1,8 @@
-import type { Around, Call, CallLimits, Methods } from './calls.js'
+import type { ArgumentsOf, Around, Call, CallLimits, Method, Validated } from './calls.js'
 import type { Channel, ChannelSelection } from './connections.js'
 import type { Identity } from './identity.js'
 import type { Policy } from './policy.js'
+import type { Json, JsonOrBytes } from './typed-client.js'
 
 type ParamName<Pattern extends string> = Pattern extends `${infer First}/${infer Rest}`
   ? ParamName<First> | ParamName<Rest>
@@ -11,34 +12,109 @@ type ParamName<Pattern extends string> = Pattern extends `${infer First}/${infer
 export type ChannelParams<Pattern extends string = string> =
   Readonly<Record<string extends Pattern ? string : ParamName<Pattern>, string>>
 
-/** The first argument of `onSubscribe` and of a channel's methods. */
-export interface ChannelCall<Pattern extends string = string> extends Call {
+/** The first argument of a channel's methods and hooks. `Data` is what may be sent on the channel. */
+export interface ChannelCall<Pattern extends string = string, Data = unknown> extends Call {
   readonly params: ChannelParams<Pattern>
   /** The channel that was called, within the caller's tenant. */
-  readonly channel: Channel
+  readonly channel: Channel<Data>
   /** Its subscribers, without the calling connection. */
-  readonly others: ChannelSelection
+  readonly others: ChannelSelection<Data>
+  /**
+   * 32 hexadecimal digits that no other call has. Every try of a call with `retry` has the same.
+   * The plugin always sets it; a `call` that you make for a test need not.
+   */
+  readonly id?: string
+  /** What the client gave to `with({ meta })`. It is input, and is not checked. The plugin always sets it. */
+  readonly meta?: Readonly<Record<string, string>>
 }
 
-export interface ChannelOptions<Pattern extends string = string, Schemas = Record<string, unknown>> {
+/** A `call` as the plugin makes it. */
+type GivenCall<Pattern extends string, Schema> =
+  ChannelCall<Pattern, MessageOf<Schema>> & Required<Pick<ChannelCall, 'id' | 'meta'>>
+
+type MessageOf<Schema> = unknown extends Schema ? unknown : Validated<Schema>
+
+/** Where the pattern is not known, neither are the params. */
+type ResourceOf<Pattern extends string, Args = unknown> = string extends Pattern ? any : Args & ChannelParams<Pattern>
+
+/**
+ * The client has `left`, or its connection has ended (`disconnected`). It is `forbidden` the channel now, or the
+ * subscription has `failed` over a limit or an error.
+ */
+export type UnsubscribeReason = 'left' | 'disconnected' | 'forbidden' | 'failed'
+
+/** All but `Pattern` are inferred. `Schemas` maps each method's name to its `args`. */
+export interface ChannelOptions<
+  Pattern extends string = string, Schemas = Record<string, unknown>, Methods = unknown, Message = unknown,
+  State = unknown, Info = unknown
+> {
   /** Judged at the subscription, and at each refresh and `reauthorize`. Its `resource` is the `params`. */
-  policy: Policy
+  policy: Policy<ResourceOf<Pattern>>
+  /** A Standard Schema that gives the type of what is sent on the channel. It is never run. Default: `unknown`. */
+  message?: Message
   /**
    * Turns presence on. It gives what the other members see of a user: a JSON value of at most 1,024 bytes.
    * Default: off.
    */
-  presence?: (identity: Identity) => unknown
+  presence?: (identity: Identity) => Info
   /** With more members than this, clients get only their number. Default: 1,000. */
   maxListedMembers?: number
   /** Gives the `state` that a subscriber starts from, as a JSON value. A throw refuses the subscription. */
-  onSubscribe?: (call: ChannelCall<Pattern>) => unknown
+  onSubscribe?: (call: GivenCall<Pattern, Message>) => State
+  /** Runs once at the end of each subscription that `onSubscribe` has not refused. A shutdown waits for it. */
+  onUnsubscribe?: (call: GivenCall<Pattern, Message>, end: { reason: UnsubscribeReason }) => unknown
   /** What subscribers may call. Default: nothing. */
-  methods?: Methods<ChannelCall<Pattern>, Schemas>
+  methods?: Methods & {
+    [Name in keyof Schemas]:
+      | ((call: GivenCall<Pattern, Message>, ...args: any[]) => unknown)
+      | Method<GivenCall<Pattern, Message>, Schemas[Name], [], ResourceOf<Pattern, ArgumentsOf<Schemas[Name]>>>
+  }
   /** Wraps each call of a method. */
-  around?: Around<ChannelCall<Pattern>>
+  around?: Around<GivenCall<Pattern, Message>>
   /**
    * Gives this channel's calls a queue of their own, with these limits.
    * Default: a connection's channels share one queue.
    */
-  limits?: Omit<CallLimits, 'maxStreams'>
+  limits?: CallLimits
+}
+
+type HandlerOf<Declared> = Declared extends { handler: infer Handler } ? Handler : Declared
+
+type ParametersOf<Declared> = HandlerOf<Declared> extends (call: any, ...args: infer Args) => unknown ? Args : never
+
+type ReturnOf<Declared> = HandlerOf<Declared> extends (...args: any[]) => infer Result ? Awaited<Result> : never
+
+/** What a client gives: a Standard Schema's input or, for a JSON Schema, what the handler has named. */
+type InputOf<Schema, Named> = Schema extends { readonly '~standard': { readonly types?: infer Types } }
+  ? NonNullable<Types> extends { readonly input: infer Input } ? Input : unknown
+  : Named
+
+type ClientArguments<Declared, Named = ParametersOf<Declared>> = Declared extends { args: infer Schemas }
+  ? { -readonly [At in keyof Schemas]: InputOf<Schemas[At], At extends keyof Named ? Named[At] : unknown> }
+  : Named
+
+/** A method that gives `any` may be either kind. */
+type KindOf<Result> = unknown extends Result
+  ? 'call' | 'stream'
+  : [Result] extends [never] ? 'call' : Result extends AsyncIterable<unknown> ? 'stream' : 'call'
+
+type ItemOf<Result> = unknown extends Result ? Result : Result extends AsyncIterable<infer Item> ? Item : never
+
+/** The channel as a client sees it. The condition makes editors and `.d.ts` files show the shape, and not this name. */
+export type ShapeFrom<Methods, Message, State, Info> = [Methods] extends [never] ? never : {
+  state: Json<Awaited<State>>
+  message: JsonOrBytes<MessageOf<Message>>
+  info: Json<Awaited<Info>>
+  calls: {
+    [Name in keyof Methods as 'call' extends KindOf<ReturnOf<Methods[Name]>> ? Name : never]: {
+      args: ClientArguments<Methods[Name]>
+      result: Json<Exclude<ReturnOf<Methods[Name]>, AsyncIterable<unknown>>>
+    }
+  }
+  streams: {
+    [Name in keyof Methods as 'stream' extends KindOf<ReturnOf<Methods[Name]>> ? Name : never]: {
+      args: ClientArguments<Methods[Name]>
+      result: JsonOrBytes<ItemOf<ReturnOf<Methods[Name]>>>
+    }
+  }
 }

@@ -62,6 +62,9 @@ export type ClientErrorCode =
   | 'FST_WS_AUTH_CHANNELS_UNAVAILABLE'
   | 'FST_WS_AUTH_NOT_SUBSCRIBED'
   | 'FST_WS_AUTH_LIMIT_EXCEEDED'
+  | 'FST_WS_AUTH_HUB_CANCELLED'
+  | 'FST_WS_AUTH_OUTCOME_UNKNOWN'
+  | 'FST_WS_AUTH_UNSUPPORTED'
 
 export interface ClientError extends Error {
   code: ClientErrorCode
@@ -188,7 +191,31 @@ export interface ChannelEvents<State = any, Data = any, Info = any> {
   unsubscribed: { code: string, message: string, willRetry: boolean }
 }
 
-export interface ClientChannel<State = any, Data = any, Info = any> {
+export interface CallOptions {
+  /** Milliseconds for the whole call or stream, any time offline included. It then is cancelled. Default: no limit. */
+  timeout?: number
+  /** Cancels the call. */
+  signal?: AbortSignalLike
+  /**
+   * Sends a call again after a dropped link, for up to two minutes. Its handler runs at most once.
+   * A stream cannot have it. Default: `false`.
+   */
+  retry?: boolean
+  /** Strings for the server's `call.meta`, such as a `traceparent`. At most 2,048 bytes as JSON. */
+  meta?: Readonly<Record<string, string>>
+}
+
+export interface ClientCalls {
+  /**
+   * Calls a method with JSON arguments, once subscribed. It never runs twice.
+   * Without `retry`, it rejects if its link drops.
+   */
+  call<Result = any> (method: string, ...args: unknown[]): Promise<Result>
+  /** Calls a method that streams. Leaving the loop cancels the call. It throws if its link drops. */
+  stream<Item = any> (method: string, ...args: unknown[]): AsyncIterableIterator<Item>
+}
+
+export interface ClientChannel<State = any, Data = any, Info = any> extends ClientCalls {
   readonly name: string
   /** As of the latest `presence` event. */
   readonly members: Array<Member<Info>>
@@ -201,8 +228,8 @@ export interface ClientChannel<State = any, Data = any, Info = any> {
     event: Name,
     listener: (value: ChannelEvents<State, Data, Info>[Name]) => void
   ): void
-  /** Calls a method with JSON arguments, once subscribed. It rejects if its link drops, and never runs twice. */
-  call<Result = any> (method: string, ...args: unknown[]): Promise<Result>
+  /** Gives `call` and `stream` with these options. */
+  with (options: CallOptions): ClientCalls
   /** Ends this object's events. The subscription ends when no other object has it. */
   leave (): void
 }

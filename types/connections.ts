@@ -69,12 +69,14 @@ export interface Selection {
 }
 
 /** Some of a channel's subscribers, on all nodes. It is resolved anew at each call. */
-export interface ChannelSelection extends Pick<Selection, 'publish' | 'count' | 'list' | 'reauthorize'> {
+export interface ChannelSelection<Data = unknown> extends Pick<Selection, 'count' | 'list' | 'reauthorize'> {
   /** Those of them that also match the target. */
-  to (target: Target): ChannelSelection
-  except (target: Target): ChannelSelection
+  to (target: Target): ChannelSelection<Data>
+  except (target: Target): ChannelSelection<Data>
   /** Subscribers get the value that you give: a string, bytes or a JSON value. */
-  send (data: unknown): void
+  send (data: Data): void
+  /** Like `send`, and resolves once the broker has the message. */
+  publish (data: Data): Promise<void>
 }
 
 /** A user who is present in a channel. `info` is what the channel's `presence` gave. */
@@ -84,7 +86,7 @@ export interface Member {
 }
 
 /** All the subscribers of one channel. */
-export interface Channel extends ChannelSelection {
+export interface Channel<Data = unknown> extends ChannelSelection<Data> {
   readonly name: string
   /** One entry per user, over all connections and nodes. It is empty for a channel without `presence`. */
   members (): Promise<Member[]>

@@ -103,7 +103,7 @@ export interface HubJson {
 /** Methods whose arguments are inferred from `args`. */
 type InferredMethods<Events extends HubContract<Events>, Schemas> = {
   [Name in keyof Schemas]: HubHandler<Events>
-    | (CallMethod<HubCall<Events>, Schemas[Name], any[]> & Pick<HubMethod, 'streams' | 'returns'>)
+    | (CallMethod<HubCall<Events>, Schemas[Name], any[]> & Pick<HubMethod, 'streams'>)
 }
 
 export interface HubOptions<

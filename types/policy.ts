@@ -2,18 +2,18 @@ import type { FastifyReply, FastifyRequest } from 'fastify'
 import type { Identity, Scalar } from './identity.js'
 import type { PolicyName } from './register.js'
 
-export interface PolicyContext {
+export interface PolicyContext<Resource = any> {
   identity: Identity
   request: FastifyRequest
-  /** What `authorize` was given; the room's name for a room; the arguments for a hub method. */
-  resource: any
+  /** What `authorize` was given; a room's name; a channel's params; a method's arguments. */
+  resource: Resource
 }
 
 /** Passes only by giving exactly `true`. */
-export type PolicyCheck = (context: PolicyContext) => boolean | Promise<boolean>
+export type PolicyCheck<Resource = any> = (context: PolicyContext<Resource>) => boolean | Promise<boolean>
 
 /** Every field that is given must pass. */
-export interface PolicyRules {
+export interface PolicyRules<Resource = any> {
   /** The identity has any of these roles. */
   roles?: readonly Scalar[]
   /** It has all of these scopes. */
@@ -28,9 +28,9 @@ export interface PolicyRules {
   maxAuthAge?: number
   /** It was authenticated by one of these schemes; tokens are `'jwt'`. */
   schemes?: readonly string[]
-  anyOf?: readonly Policy[]
-  allOf?: readonly Policy[]
-  check?: PolicyCheck
+  anyOf?: ReadonlyArray<Policy<Resource>>
+  allOf?: ReadonlyArray<Policy<Resource>>
+  check?: PolicyCheck<Resource>
   /** Lets the other fields judge a caller with no token. Default: `false`. */
   allowAnonymous?: boolean
   /** Sends this policy's own HTTP refusal. It cannot admit the caller. */
@@ -38,4 +38,5 @@ export interface PolicyRules {
 }
 
 /** A name, rules, a bare check, or a list that runs in order up to the first failure. */
-export type Policy = PolicyName | PolicyRules | PolicyCheck | readonly Policy[]
+export type Policy<Resource = any> =
+  PolicyName | PolicyRules<Resource> | PolicyCheck<Resource> | ReadonlyArray<Policy<Resource>>

@@ -1,20 +1,53 @@
-import type { ChannelEvents, ClientChannel, Member } from './client.js'
+import type { CallOptions, ClientCalls, ChannelEvents, Client, Member } from './client.js'
+import type { ChannelName, ChannelShape, ChannelType, ShapeOf, TypedCalls } from './typed-client.js'
 
-export interface UseChannelOptions<Message = any> {
+export interface UseChannelOptions<Message = any, State = any> {
+  /**
+   * Folds each message into `state`, in order, starting from each new `state` of the server.
+   * It may be a new function at each render. Default: messages do not change `state`.
+   */
+  reduce?: (state: State, data: Message) => State
   /** Called with each message, once the `state` before it has rendered. It may be a new function at each render. */
   onMessage?: (data: Message) => void
 }
 
-export interface ChannelView<State = any, Info = any> {
+/** `call`, `stream` and `with` stay the same functions until `client` or `name` changes. */
+export interface ChannelView<State = any, Info = any> extends ClientCalls {
   /** It is `subscribing` again while the client reconnects. */
   status: 'subscribing' | 'subscribed' | 'unsubscribed'
-  /** What `onSubscribe` last returned. */
+  /** What `onSubscribe` last returned, and what `reduce` has made of it since. */
   state: State | undefined
   members: Array<Member<Info>>
   /** The number of members, also in a channel that is too large to list them. */
   count: number
   /** Why the status is `unsubscribed`. Before the first subscription, also why the last attempt to connect failed. */
   error: ChannelEvents['unsubscribed'] | undefined
-  /** The same function until `client` or `name` changes. */
-  call: ClientChannel['call']
+  /** Gives `call` and `stream` with these options. */
+  with (options: CallOptions): ClientCalls
 }
+
+/** A `ChannelView` with the server's types. */
+export interface TypedChannelView<Shape extends ChannelShape>
+  extends Omit<ChannelView<Shape['state'], Shape['info']>, 'call' | 'stream' | 'with'>, TypedCalls<Shape> {
+  with (options: CallOptions): TypedCalls<Shape>
+}
+
+type Typed<Channels extends ChannelType = ChannelType> = { readonly '~channels': Channels }
+
+export type AnyClient = Client | Typed
+
+/** `never` for a client with no types of channels. That includes `any`. */
+type ChannelsOf<Given> = 0 extends 1 & Given ? never : [Given] extends [Typed<infer Channels>] ? Channels : never
+
+type IfTyped<Given, Then, Otherwise> = [ChannelsOf<Given>] extends [never] ? Otherwise : Then
+
+type ShapeFor<Given, Name> = ShapeOf<ChannelsOf<Given>, Name>
+
+export type NameFor<Given> = IfTyped<Given, ChannelName<ChannelsOf<Given>>, string>
+
+export type OptionsFor<Given, Name, State, Message> = [ChannelsOf<Given>] extends [never]
+  ? UseChannelOptions<Message, State>
+  : UseChannelOptions<ShapeFor<Given, Name>['message'], ShapeFor<Given, Name>['state']>
+
+export type ViewFor<Given, Name, State, Info> =
+  IfTyped<Given, TypedChannelView<ShapeFor<Given, Name>>, ChannelView<State, Info>>

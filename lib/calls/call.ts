@@ -1,3 +1,4 @@
+import type { LiveConnection } from '../core/connections/connection.js'
 import { judge } from '../core/connections/judge.js'
 import type { Rule } from '../core/policy/rule.js'
 import { andThen, type Eventually, isPending, withDeadline } from '../support/async.js'
@@ -7,7 +8,7 @@ import { describeRefusal, describeThrow, type Problem } from './call-error.js'
 import { type CallContext, Cancellation } from './context.js'
 import { type Flow, weigh } from './flow.js'
 import type { Method } from './methods.js'
-import type { CallPeer, Invocation } from './peer.js'
+import type { CallPeer, Invocation, Retry } from './peer.js'
 import { checkArguments, type SchemaMismatch } from './schemas.js'
 import { Download, isAsyncIterable, Upload, type UploadReader } from './streams.js'
 
@@ -26,8 +27,8 @@ const NO_UPLOADS: readonly Upload[] = []
 const MAX_DETAIL_LENGTH = 512
 
 /** Why a call that asks for a stream, or for a value, cannot have it. */
-export function wrongKind ({ wantsStream }: Invocation, { name }: Method): string {
-  return wantsStream ? `${name} gives no stream; use invoke() or send()` : `${name} gives a stream; use stream()`
+export function wrongKind ({ wantsStream }: Invocation, { name, calledWith }: Method): string {
+  return wantsStream ? `${name} gives no stream; use ${calledWith}` : `${name} gives a stream; use stream()`
 }
 
 /** One call from a client, from its arrival to its completion. It answers at most once, and only if asked to. */
@@ -41,7 +42,7 @@ export class Call implements UploadReader {
   readonly #cancellation = new Cancellation()
   /** Nothing more is sent for the call. */
   #isOver = false
-  /** A call keeps its turn until its schemas and policy have settled, or cancelling would lift the limits on them. */
+  /** A call is unfinished until its schemas and policy have settled, or cancelling would lift the limits on them. */
   #judging = false
   #running = false
   #handled = false
@@ -119,6 +120,11 @@ export class Call implements UploadReader {
     this.abort(reason)
   }
 
+  /** The client has read an item of the stream. Gives whether it was asked to say so. */
+  confirmRead (): boolean {
+    return this.#download?.confirm() ?? false
+  }
+
   /** The client has left by itself. */
   clientLeft (reason: Error): void {
     if (this.needsNoClient) this.#cancellation.abort(reason)
@@ -128,6 +134,7 @@ export class Call implements UploadReader {
   abort (reason: Error): void {
     if (this.#aborted) return
     this.#aborted = this.#isOver = true
+    this.invocation.retry?.aborted()
     for (const upload of this.uploads) upload.discard(reason)
     this.#cancellation.abort(reason)
     // Some sources, such as events.on(), end a pending next() only this way.
@@ -138,11 +145,14 @@ export class Call implements UploadReader {
   /** Asked before each step of the app's code: a close or an expiry may not have reached the call yet. */
   #mayGoOn (): boolean {
     const { connection } = this.#owner.peer
-    const isAllowed = connection.open
-      ? connection.isLive(Date.now())
-      : this.needsNoClient && connection.isStillAuthorized()
+    const isAllowed = connection.open ? connection.isLive(Date.now()) : this.#mayGoOnAlone(connection)
     if (!isAllowed) this.abort(new errors.FST_WS_AUTH_CONNECTION_CLOSED())
     return !this.#isOver
+  }
+
+  #mayGoOnAlone (connection: LiveConnection): boolean {
+    if (this.invocation.retry?.outlivesLink) return connection.core.gatekeeper.isCurrent(connection)
+    return this.needsNoClient && connection.isStillAuthorized()
   }
 
   /** Gives whether the values pass `check` in time. If they do not, it ends the call. */
@@ -198,10 +208,10 @@ export class Call implements UploadReader {
     if (!this.#mayGoOn()) return
     if (refusal !== undefined) return this.refuse(refusal)
     this.#running = true
-    const { around } = this.#method
+    const { retry } = this.invocation
     try {
       const context = this.#owner.peer.context(this.invocation, this.#cancellation)
-      const result = around === undefined ? this.#handle(context) : around(context, () => handled(this.#next(context)))
+      const result = retry === undefined ? this.#wrap(context) : this.#runOnce(retry, context)
       if (!isPending(result)) return this.#returned(result)
       Promise.resolve(result).then((value) => this.#returned(value), (error) => this.#threw(error))
     } catch (error) {
@@ -209,11 +219,23 @@ export class Call implements UploadReader {
     }
   }
 
-  /** `around` may have waited, and the call may have lost its right to run meanwhile. */
-  async #next (context: CallContext): Promise<unknown> {
+  #runOnce (retry: Retry, context: CallContext): unknown {
+    const claimed = retry.claim(this)
+    if (!isPending(claimed)) return claimed ?? this.#wrap(context)
+    return claimed.then((answer) => answer ?? this.#afterWait(() => this.#wrap(context)))
+  }
+
+  #wrap (context: CallContext): unknown {
+    const { around } = this.#method
+    if (around === undefined) return this.#handle(context)
+    return around(context, () => handled(this.#afterWait(() => this.#handle(context))))
+  }
+
+  /** The call may have lost its right to run while `around` or its claim waited. */
+  async #afterWait (step: () => unknown): Promise<unknown> {
     while (this.#review !== undefined) await this.#review
     if (!this.#mayGoOn()) throw this.#endReason()
-    return await this.#handle(context)
+    return await step()
   }
 
   #handle (context: CallContext): unknown {
@@ -269,7 +291,7 @@ export class Call implements UploadReader {
     this.refuse(new errors.FST_WS_AUTH_HUB_BAD_CALL(wrongKind(this.invocation, this.#method)))
   }
 
-  /** Sends the items as fast as the socket takes them. */
+  /** Sends the items as fast as the socket and the client take them. */
   async #stream (source: AsyncIterable<unknown>): Promise<void> {
     const { flow, peer } = this.#owner
     const download = this.#download = new Download(source, (error) => this.#fail(error))
@@ -279,12 +301,13 @@ export class Call implements UploadReader {
         const next = download.iterator.next()
         this.#owner.yieldTurn(this)
         const { done, value } = await next
-        for (let wait = this.#review ?? flow.congestion(false); wait !== undefined && !this.#isOver;) {
+        let wait = this.#review ?? download.lag() ?? flow.congestion(false)
+        while (wait !== undefined && !this.#isOver) {
           await wait
-          wait = this.#review ?? flow.congestion(true)
+          wait = this.#review ?? download.lag() ?? flow.congestion(true)
         }
         if (done) this.#sendResult(undefined)
-        else if (!this.#isOver) peer.sendItem!(this.invocation, value)
+        else if (!this.#isOver && peer.sendItem(this.invocation, value)) download.awaitConfirmation()
       }
     } finally {
       download.close()

@@ -3,9 +3,9 @@
 // policy, runs its method (methods.ts) and answers through the peer.
 import { CloseCode } from '../protocol/close-codes.js'
 import { errors } from '../support/errors.js'
-import { Call, type CallOwner, wrongKind } from './call.js'
 import { describeRefusal } from './call-error.js'
-import { Flow, CallQueue } from './flow.js'
+import { Call, type CallOwner, wrongKind } from './call.js'
+import { CallQueue, Flow } from './flow.js'
 import type { AllCallLimits, Method } from './methods.js'
 import { type CallId, type CallPeer, type Invocation, NO_STREAMS } from './peer.js'
 import type { Upload } from './streams.js'
@@ -81,8 +81,13 @@ export class Dispatcher<I extends Invocation = Invocation> implements CallOwner 
     this.#uploads.get(id)?.refuse(refusal)
   }
 
-  cancel (id: CallId): void {
-    this.#calls.get(id)?.cancel()
+  /** The unfinished call with this id. */
+  find (id: CallId): Call | undefined {
+    return this.#calls.get(id)
+  }
+
+  invocations (): I[] {
+    return Array.from(this.#calls.values(), ({ invocation }) => invocation as I)
   }
 
   /** The identity has changed. */
@@ -120,7 +125,7 @@ export class Dispatcher<I extends Invocation = Invocation> implements CallOwner 
 
   close (reason: Error): void {
     this.#turns.hold()
-    for (const call of this.#calls.values()) call.abort(reason)
+    for (const call of this.#calls.values()) if (!call.invocation.retry?.outlivesLink) call.abort(reason)
   }
 
   /** The server awaits this client, which may have to call a method before it can answer. */

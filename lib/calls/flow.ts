@@ -94,7 +94,7 @@ export class Flow {
   backlog (): Promise<void> | undefined {
     const { open, socket: { bufferedAmount }, limits: { maxBufferedBytes } } = this.#connection
     const isAtRisk = bufferedAmount > maxBufferedBytes / 2 && bufferedAmount < maxBufferedBytes
-    return open && isAtRisk && this.#peer.flush !== undefined ? this.#drain() : undefined
+    return open && isAtRisk ? this.#drain() : undefined
   }
 
   /** Gives a promise if a stream should wait to write. One that has just waited stops only for a real backlog. */
@@ -106,7 +106,7 @@ export class Flow {
   }
 
   #drain (): Promise<void> {
-    return (this.#draining ??= new Promise((resolve) => this.#peer.flush!((error) => {
+    return (this.#draining ??= new Promise((resolve) => this.#peer.flush((error) => {
       this.#draining = undefined
       if (error && this.#connection.open) this.#connection.socket.terminate()
       resolve()

@@ -47,15 +47,18 @@ export interface Method {
   readonly around: Around<CallContext> | undefined
   /** Absent if only running it can tell. */
   readonly returns: Returns | undefined
+  /** For messages: how a client asks for a value. */
+  readonly calledWith: string
   readonly rule: Rule | undefined
   /** Absent for a method that takes anything. */
   readonly checks: { readonly args: readonly Check[], readonly streams: readonly Check[] } | undefined
 }
 
-/** What a protocol allows beyond plain calls by their exact names. */
+/** What differs between protocols. */
 interface Features {
+  readonly calledWith: string
   readonly ignoreCase?: boolean
-  readonly streams?: boolean
+  readonly uploads?: boolean
 }
 
 function readDeclaration (given: unknown, option: string, keys: readonly string[]): Declaration {
@@ -78,21 +81,20 @@ function returnsOf (handler: Handler): Returns | undefined {
 /** The methods of one hub or channel. */
 export class MethodTable {
   readonly #owner: string
-  readonly #ignoreCase: boolean
+  readonly #features: Features
   readonly #around: Method['around']
   readonly #declared = new Map<string, Declaration & { name: string }>()
   readonly #compiled = new Map<string, Method>()
 
   /** Checks the options. `owner` names them in messages, as in `hub /chat`. */
-  constructor (options: { methods?: unknown, around?: unknown }, owner: string, features: Features = {}) {
+  constructor (options: { methods?: unknown, around?: unknown }, owner: string, features: Features) {
     const { methods = {}, around } = options
-    const { ignoreCase = false, streams = false } = features
-    const keys = ['policy', 'args', ...streams ? ['streams', 'returns'] : [], 'handler']
+    const keys = ['policy', 'args', ...features.uploads ? ['streams'] : [], 'returns', 'handler']
     const expected = `be a plain object of functions, or of { ${keys.join(', ')} }`
     expectOption(isPlainObject(methods), `${owner}.methods`, expected)
     expectFunctionIfGiven(around, `${owner}.around`)
     this.#owner = owner
-    this.#ignoreCase = ignoreCase
+    this.#features = features
     this.#around = around as Method['around']
     for (const [name, given] of Object.entries(methods)) {
       const option = `${owner}.methods.${name}`
@@ -116,6 +118,7 @@ export class MethodTable {
         handler,
         around: this.#around,
         returns: method.returns ?? returnsOf(handler),
+        calledWith: this.#features.calledWith,
         rule: 'policy' in method ? gatekeeper.policies.compile(method.policy, label) : undefined,
         checks: (method.args ?? method.streams) && { args: checksOf('args'), streams: checksOf('streams') }
       })
@@ -127,6 +130,6 @@ export class MethodTable {
   }
 
   #keyOf (name: string): string {
-    return this.#ignoreCase ? name.toLowerCase() : name
+    return this.#features.ignoreCase ? name.toLowerCase() : name
   }
 }

@@ -1,10 +1,20 @@
 import type { FastifyBaseLogger } from 'fastify'
 import type { LiveConnection } from '../core/connections/connection.js'
+import type { Eventually } from '../support/async.js'
 import type { Problem } from './call-error.js'
 import type { CallContext, Cancellation } from './context.js'
 import type { Method } from './methods.js'
 
 export type CallId = string | number
+
+/** One try of a call that its client may send again, to any node. */
+export interface Retry {
+  /** The call goes on though its connection has closed. */
+  readonly outlivesLink: boolean
+  /** Gives nothing if this try is the one to run. Otherwise it gives what the peer is to send as the result. */
+  claim (call: { cancel (): void, abort (reason: Error): void }): Eventually<object | undefined>
+  aborted (): void
+}
 
 /** A call as its protocol has read it. A protocol may add fields, and gets the same object back with each answer. */
 export interface Invocation {
@@ -21,6 +31,7 @@ export interface Invocation {
   /** The streams that the client sends with it. */
   readonly streamIds?: readonly string[]
   readonly wantsStream?: boolean
+  readonly retry?: Retry
 }
 
 export const NO_STREAMS: readonly string[] = []
@@ -37,8 +48,8 @@ export interface CallPeer<I extends Invocation = Invocation> {
   sendError (invocation: I, problem: Problem): void
   /** The client has broken the protocol. */
   violated (problem: string): void
-  /** Needed where `wantsStream` can be set. Throws if the item cannot be encoded. */
-  sendItem? (invocation: I, item: unknown): void
-  /** Needed with `sendItem`. Calls back once all that was sent before has left. */
-  flush? (done: (error?: Error) => void): void
+  /** Throws if the item cannot be encoded. Gives `true` if the client is to confirm that it has read the item. */
+  sendItem (invocation: I, item: unknown): boolean | void
+  /** Calls back once all that was sent before has left. */
+  flush (done: (error?: Error) => void): void
 }

@@ -86,12 +86,17 @@ export class Upload {
 export const isAsyncIterable = (value: any): value is AsyncIterable<unknown> =>
   typeof value === 'object' && typeof value?.[Symbol.asyncIterator] === 'function'
 
+/** A stream waits while its client owes this many confirmations. */
+const MAX_UNCONFIRMED = 4
+
 /** A stream that a method has returned. */
 export class Download {
   readonly iterator: AsyncIterator<unknown>
   readonly #source: AsyncIterable<unknown>
   readonly #report: (error: unknown) => void
   #closed = false
+  #unconfirmed = 0
+  #wake: (() => void) | undefined
 
   /** `report` gets what the source throws as it closes. */
   constructor (source: AsyncIterable<unknown>, report: (error: unknown) => void) {
@@ -100,9 +105,28 @@ export class Download {
     this.#report = report
   }
 
+  awaitConfirmation (): void {
+    this.#unconfirmed++
+  }
+
+  /** Gives whether the client owed it. */
+  confirm (): boolean {
+    if (this.#unconfirmed === 0) return false
+    this.#unconfirmed--
+    this.#wake?.()
+    return true
+  }
+
+  /** Gives a promise while the client's reader is too far behind. */
+  lag (): Promise<void> | undefined {
+    if (this.#closed || this.#unconfirmed < MAX_UNCONFIRMED) return undefined
+    return new Promise((resolve) => { this.#wake = resolve })
+  }
+
   async close (): Promise<void> {
     if (this.#closed) return
     this.#closed = true
+    this.#wake?.()
     try {
       // Its iterator would leave it open if it had not started, or were waiting for data.
       if (this.#source instanceof Readable) this.#source.on('error', () => {}).destroy()

@@ -1,24 +1,31 @@
 import type { FastifyBaseLogger } from 'fastify'
-import type { ChannelCall } from '../../types/channels.js'
-import type { Channel, ChannelSelection } from '../../types/connections.js'
 import { describeRefusal, type Problem } from '../calls/call-error.js'
-import { CallContext, type Cancellation } from '../calls/context.js'
+import type { CallContext, Cancellation } from '../calls/context.js'
 import { Dispatcher } from '../calls/dispatcher.js'
 import type { AllCallLimits, Method } from '../calls/methods.js'
 import type { CallPeer, Invocation } from '../calls/peer.js'
 import type { LiveConnection } from '../core/connections/connection.js'
 import type { ControlSession } from '../core/connections/control-session.js'
+import { enveloped } from '../core/connections/envelope.js'
+import { bytesOf } from '../core/wire/message.js'
+import type { CallRequest } from '../protocol/channels.js'
 import { CloseCode } from '../protocol/close-codes.js'
 import type { ClientControl } from '../protocol/messages.js'
 import { errors } from '../support/errors.js'
-import { type BadValue, parseJson } from '../support/json.js'
+import { isRecord } from '../support/expect.js'
+import { BadValue, parseJson } from '../support/json.js'
 import { Throttle, type Throttled } from '../support/rates.js'
-import { ClusterChannel } from './audience.js'
+import { ChannelContext, type Meta } from './context.js'
+import { type Caller, CallTry, refusalOfRepeat, type Retries } from './retry.js'
 import type { Subscription } from './subscription.js'
 
-interface ChannelInvocation extends Invocation {
+export interface ChannelInvocation extends Invocation {
   readonly id: number
   readonly subscription: Subscription
+  readonly meta: Meta | undefined
+  readonly retry: CallTry | undefined
+  /** What its stream has sent since it last asked for a confirmation. */
+  streamedBytes: number
 }
 
 /** The rate of a connection's requests on a route that does not set `limits.maxBytesPerSecond`. */
@@ -27,33 +34,19 @@ export const BYTES_PER_SECOND = 1024 * 1024
 /** The least that a call counts as, so that small ones are slowed before `maxMessagesPerSecond` closes the socket. */
 export const MIN_CALL_BYTES = 640
 
-/** The `call` that a channel's methods and its `onSubscribe` get. */
-export class ChannelContext extends CallContext implements ChannelCall {
-  readonly #subscription: Subscription
-  readonly #calls: ChannelCalls | undefined
-  #params: ChannelCall['params'] | undefined
+const MAX_META_BYTES = 2048
 
-  constructor (
-    subscription: Subscription, cancellation: Cancellation, method: string, args?: unknown[], calls?: ChannelCalls
-  ) {
-    super(subscription.connection.principal, cancellation, method, args)
-    this.#subscription = subscription
-    this.#calls = calls
-  }
+/** The client confirms its reading each time that a stream has sent this much. A small item counts as more. */
+const BYTES_PER_CONFIRMATION = 64 * 1024
+const MIN_ITEM_BYTES = 256
 
-  get params (): ChannelCall['params'] {
-    return (this.#params ??= this.#subscription.resource)
+/** Throws the refusal of a `meta` that is no small object of strings. */
+function checkMeta (meta: unknown): void {
+  if (!isRecord(meta) || !Object.values(meta).every((value) => typeof value === 'string')) {
+    throw new errors.FST_WS_AUTH_HUB_BAD_CALL('meta must be an object of strings')
   }
-
-  /** The subscription's own, so a method that outlasts a change of tenant cannot send to the new one. */
-  get channel (): Channel {
-    const { connection, id } = this.#subscription
-    return new ClusterChannel(connection.core.cluster, id, (bytes) => this.#calls?.countBroadcast(bytes))
-  }
-
-  get others (): ChannelSelection {
-    return this.channel.except({ connection: this.#subscription.connection.id })
-  }
+  if (Buffer.byteLength(JSON.stringify(meta)) <= MAX_META_BYTES) return
+  throw new errors.FST_WS_AUTH_LIMIT_EXCEEDED(`of ${MAX_META_BYTES} bytes of meta`)
 }
 
 /**
@@ -77,36 +70,54 @@ function withParams (method: Method | undefined, subscription: Subscription): Me
 /** Carries one principal's calls between ws-auth.v1 and the code that hubs use too. */
 export class ChannelCalls implements CallPeer<ChannelInvocation>, Throttled {
   readonly connection: LiveConnection
+  /** Set at the first call with `retry`. */
+  caller: Caller | undefined
   readonly #session: ControlSession
+  readonly #retries: Retries
   /** One for each channel that has limits of its own, and one for all the others. */
   readonly #dispatchers = new Map<AllCallLimits, Dispatcher<ChannelInvocation>>()
   #broadcasts: Throttle | undefined
 
-  constructor (session: ControlSession) {
+  constructor (session: ControlSession, retries: Retries) {
     this.connection = session.connection
     this.#session = session
+    this.#retries = retries
   }
 
-  /** The arguments are read from `json`, once it is known how deep they may be. */
+  /** The request is read from `json`, once it is known how deep it may be. */
   receive (id: number, subscription: Subscription | undefined, control: ClientControl, json: Buffer): void {
-    const { FST_WS_AUTH_NOT_SUBSCRIBED, FST_WS_AUTH_HUB_BAD_CALL } = errors
-    const { method: target } = control
-    if (subscription?.stage !== 'open') return this.#refuse(id, new FST_WS_AUTH_NOT_SUBSCRIBED())
-    if (typeof target !== 'string' || !Array.isArray(control.args)) {
-      return this.#refuse(id, new FST_WS_AUTH_HUB_BAD_CALL('it needs a method\'s name and an array of arguments'))
-    }
-    const { limits, methods } = subscription.declaration
-    let args
+    let invocation
     try {
-      ({ args } = parseJson(json, 0, json.length, limits.maxDepth) as { args: unknown[] })
+      invocation = this.#read(id, subscription, control, json)
     } catch (error) {
-      return this.#refuse(id, new FST_WS_AUTH_HUB_BAD_CALL((error as BadValue).message))
+      const refusal = error instanceof BadValue ? new errors.FST_WS_AUTH_HUB_BAD_CALL(error.message) : error as Error
+      const problem = describeRefusal(this.connection.log, refusal, 'call refused')
+      return this.sendError({ id }, control.age === undefined ? problem : refusalOfRepeat(problem))
     }
+    const { limits } = invocation.subscription.declaration
     const dispatcher = this.#dispatchers.get(limits) ?? new Dispatcher<ChannelInvocation>(this, limits)
     this.#dispatchers.set(limits, dispatcher)
     if (this.#broadcasts?.isHolding) dispatcher.hold()
-    const method = withParams(methods.get(target), subscription)
-    dispatcher.receive({ id, target, method, args, bytes: Math.max(json.length, MIN_CALL_BYTES), subscription })
+    dispatcher.receive(invocation)
+  }
+
+  /** The next call need not wait for a handler that ignores its signal. Gives whether there was such a call. */
+  cancel (id: number): boolean {
+    for (const dispatcher of this.#dispatchers.values()) {
+      const call = dispatcher.find(id)
+      if (call === undefined) continue
+      call.cancel()
+      dispatcher.yieldTurn(call)
+      return true
+    }
+    return false
+  }
+
+  /** The server sets the pace of the confirmations that it asks for, so those do not count against the client. */
+  confirmRead (id: number): void {
+    for (const dispatcher of this.#dispatchers.values()) {
+      if (dispatcher.find(id)?.confirmRead()) return this.connection.inbox.uncount()
+    }
   }
 
   /** A small call can make a large broadcast. So those have a rate too, and past it the next call waits. */
@@ -135,32 +146,82 @@ export class ChannelCalls implements CallPeer<ChannelInvocation>, Throttled {
     for (const dispatcher of this.#dispatchers.values()) dispatcher.review()
   }
 
+  /** The client is about to hear that no call without an answer has run. Those with `retry` go on to the next link. */
+  beforeDrainClose (): void {
+    this.refuseWhere(({ retry }) => retry === undefined, new errors.FST_WS_AUTH_CONNECTION_CLOSED())
+    for (const { id, retry } of this.#invocations()) if (retry) this.#session.send({ type: 'unfinished', id })
+  }
+
   close (reason: Error): void {
     this.#broadcasts?.stop()
     for (const dispatcher of this.#dispatchers.values()) dispatcher.close(reason)
+    for (const { retry } of this.#invocations()) retry?.linkEnded()
   }
 
   logOf ({ subscription }: ChannelInvocation): FastifyBaseLogger {
     return subscription.log
   }
 
-  context ({ subscription, target, args }: ChannelInvocation, cancellation: Cancellation): CallContext {
-    return new ChannelContext(subscription, cancellation, target, args, this)
+  context (invocation: ChannelInvocation, cancellation: Cancellation): CallContext {
+    return new ChannelContext(invocation.subscription, cancellation, invocation.target, invocation, this)
   }
 
-  sendResult ({ id }: ChannelInvocation, value: unknown): void {
-    this.#session.sendCounted({ type: 'result', id, value })
+  sendResult ({ id, retry }: ChannelInvocation, value: unknown): void {
+    if (retry === undefined) this.#session.sendCounted({ type: 'result', id, value })
+    else retry.sendResult(value)
   }
 
-  sendError ({ id }: { id: number }, { code, message }: Problem): void {
-    this.#session.sendCounted({ type: 'failed', id, code, message })
+  sendError ({ id, retry }: { id: number, retry?: CallTry }, { code, message }: Problem): void {
+    if (retry === undefined) this.#session.sendCounted({ type: 'failed', id, code, message })
+    else retry.sendError({ code, message })
+  }
+
+  /** Text goes as JSON too, which keeps half of a surrogate pair whole. */
+  sendItem (invocation: ChannelInvocation, item: unknown): boolean {
+    const bytes = bytesOf(item)
+    const payload = bytes ?? JSON.stringify(item) ?? 'null'
+    invocation.streamedBytes += Math.max(payload.length, MIN_ITEM_BYTES)
+    const asks = invocation.streamedBytes >= BYTES_PER_CONFIRMATION
+    if (asks) invocation.streamedBytes = 0
+    const header = { s: invocation.id, j: bytes ? undefined : 1, a: asks ? 1 : undefined } as const
+    this.connection.write(enveloped(header, payload), Date.now())
+    return asks
+  }
+
+  flush (done: (error?: Error) => void): void {
+    this.#session.flush(done)
   }
 
   violated (problem: string): void {
     this.connection.close(CloseCode.BadControlMessage, problem)
   }
 
-  #refuse (id: number, refusal: Error): void {
-    this.sendError({ id }, describeRefusal(this.connection.log, refusal, 'call refused'))
+  #invocations (): ChannelInvocation[] {
+    return [...this.#dispatchers.values()].flatMap((dispatcher) => dispatcher.invocations())
+  }
+
+  /** Throws the call's refusal. */
+  #read (id: number, subscription: Subscription | undefined, control: ClientControl, json: Buffer): ChannelInvocation {
+    if (subscription?.stage !== 'open') throw new errors.FST_WS_AUTH_NOT_SUBSCRIBED()
+    if (typeof control.method !== 'string' || !Array.isArray(control.args)) {
+      throw new BadValue('it needs a method\'s name and an array of arguments')
+    }
+    const { limits, methods } = subscription.declaration
+    const request = parseJson(json, 0, json.length, limits.maxDepth) as CallRequest
+    const { method: target, args, meta, stream, slot } = request
+    if (meta !== undefined) checkMeta(meta)
+    if (slot !== undefined) this.caller ??= this.#retries.callerOf(this.#session)
+    return {
+      id,
+      target,
+      method: withParams(methods.get(target), subscription),
+      args,
+      bytes: Math.max(json.length, MIN_CALL_BYTES),
+      wantsStream: stream === true,
+      retry: slot === undefined ? undefined : new CallTry(this.caller!, request),
+      subscription,
+      meta,
+      streamedBytes: 0
+    }
   }
 }

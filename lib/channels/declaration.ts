@@ -7,7 +7,7 @@ import { isChannelName } from '../protocol/channels.js'
 import { expectFunctionIfGiven, expectKeys, expectOption } from '../support/expect.js'
 
 const OPTION_NAMES: ReadonlyArray<keyof ChannelOptions> =
-  ['policy', 'presence', 'maxListedMembers', 'onSubscribe', 'methods', 'around', 'limits']
+  ['policy', 'presence', 'maxListedMembers', 'message', 'onSubscribe', 'onUnsubscribe', 'methods', 'around', 'limits']
 
 const isParam = (part: string): boolean => part.startsWith(':')
 
@@ -38,6 +38,7 @@ export class Declaration {
   readonly presence: ChannelOptions['presence']
   readonly maxListedMembers: number
   readonly onSubscribe: ChannelOptions['onSubscribe']
+  readonly onUnsubscribe: ChannelOptions['onUnsubscribe']
   readonly methods: MethodTable
   readonly limits: AllCallLimits
   readonly #parts: readonly string[]
@@ -48,19 +49,22 @@ export class Declaration {
     this.shape = this.#parts.map((part) => isParam(part) ? ':' : part).join('/')
     this.rank = this.#parts.map((part) => Number(isParam(part))).join('')
     expectKeys(options, owner, OPTION_NAMES)
-    const { policy, presence, maxListedMembers = 1_000, onSubscribe, limits } = options
+    const { policy, presence, maxListedMembers = 1_000, message, onSubscribe, onUnsubscribe, limits } = options
     expectOption(policy !== undefined, `${owner}.policy`,
       'be given; write \'authenticated\' to let every signed-in user subscribe')
     expectFunctionIfGiven(presence, `${owner}.presence`)
     expectFunctionIfGiven(onSubscribe, `${owner}.onSubscribe`)
+    expectFunctionIfGiven(onUnsubscribe, `${owner}.onUnsubscribe`)
+    expectOption(message === undefined || Object(message) === message, `${owner}.message`, 'be a schema')
     expectOption(Number.isSafeInteger(maxListedMembers) && maxListedMembers >= 0, `${owner}.maxListedMembers`,
       'be a whole number')
     this.rule = gatekeeper.policies.compile(policy, `of ${owner}`)
     this.presence = presence
     this.maxListedMembers = maxListedMembers
     this.onSubscribe = onSubscribe
+    this.onUnsubscribe = onUnsubscribe
     this.limits = limits === undefined ? DEFAULT_CALL_LIMITS : readCallLimits(limits, `${owner}.limits`)
-    this.methods = new MethodTable(options, owner)
+    this.methods = new MethodTable(options, owner, { calledWith: 'call()' })
     app.addHook('onReady', async () => this.methods.compile(app, gatekeeper, pattern))
   }
 

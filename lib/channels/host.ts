@@ -9,11 +9,11 @@ import type { Command } from '../core/node/local-node.js'
 import type { Feature, IdentityChange, Send } from '../core/plug-points.js'
 import { CHANNEL_KEY, channelIdOf, channelNameOf } from '../protocol/channels.js'
 import type { ClientControl, Welcome } from '../protocol/messages.js'
-import { errors } from '../support/errors.js'
 import { expectOption, isListOf, isName } from '../support/expect.js'
 import { BYTES_PER_SECOND, MIN_CALL_BYTES } from './calls.js'
 import type { Declaration } from './declaration.js'
 import { Presence } from './presence/presence.js'
+import { Retries } from './retry.js'
 import { type Opening, type Subscription, writeToSubscriber } from './subscription.js'
 import { Subscriptions } from './subscriptions.js'
 
@@ -23,6 +23,8 @@ declare module '../core/connections/connection.js' {
     subscriptions?: Subscriptions
   }
 }
+
+const REQUESTS = new Set<string>(['subscribe', 'unsubscribe', 'call', 'cancel', 'read', 'era'])
 
 /** The channels of one node, as they plug into the core. */
 export class ChannelHost implements Feature {
@@ -34,6 +36,11 @@ export class ChannelHost implements Feature {
   readonly heldBytes = new Map<LiveConnection, number>()
   /** Absent until a channel asks for it. */
   presence: Presence | undefined
+  readonly retries: Retries
+
+  constructor (app: FastifyInstance, core: Core) {
+    this.retries = new Retries(app, core)
+  }
 
   declare (app: FastifyInstance, core: Core, declaration: Declaration): void {
     const { shape } = declaration
@@ -47,14 +54,14 @@ export class ChannelHost implements Feature {
     app.addHook('onClose', async () => presence.close())
   }
 
-  welcome ({ limits }: LiveConnection): Partial<Welcome> {
-    return { channels: { maxPayload: limits.maxPayload } }
+  welcome ({ limits, core }: LiveConnection): Partial<Welcome> {
+    return { channels: { maxPayload: limits.maxPayload, streams: true, era: core.cluster.link.calls?.era ?? '' } }
   }
 
   onControl (session: ControlSession, control: ClientControl, json: Buffer): boolean | undefined {
     const { type, id, channel } = control
-    if (type !== 'subscribe' && type !== 'unsubscribe' && type !== 'call') return undefined
-    if (type !== 'unsubscribe' && !Number.isSafeInteger(id)) return false
+    if (!REQUESTS.has(type)) return undefined
+    if (type !== 'unsubscribe' && type !== 'era' && !Number.isSafeInteger(id)) return false
     const { connection } = session
     // What a peer says behind its close frame must not put it back into the index.
     if (!connection.open) return true
@@ -65,15 +72,20 @@ export class ChannelHost implements Feature {
     // The client hears at the close that such a call has not run.
     if (session.isOutdated || (type === 'call' && connection.isDraining)) return true
     const subscriptions = connection.subscriptions ??= new Subscriptions(this, session)
-    if (type === 'subscribe') subscriptions.subscribe(id as number, control)
+    const { calls } = subscriptions
+    if (type === 'call') subscriptions.call(id as number, control, json)
+    else if (type === 'subscribe') subscriptions.subscribe(id as number, control)
     else if (type === 'unsubscribe') subscriptions.unsubscribe(channel)
-    else subscriptions.call(id as number, control, json)
+    else if (type === 'cancel') subscriptions.cancel(id as number)
+    else if (type === 'read') calls?.confirmRead(id as number)
+    else if (calls?.caller !== undefined) calls.caller.confirmedEra = control.era
     return true
   }
 
   onSend ({ selector, message, recipients, now, kept }: Send): number | undefined {
     const { presence, openings } = this
     presence?.peers.receive(selector, message)
+    if (selector.cancels !== undefined) this.retries.running.get(selector.cancels)?.cancel()
     const id = channelIdOf(selector.to)
     if (id === undefined) return undefined
     const envelope = kept?.envelope ?? new Envelope(message, { c: channelNameOf(id), j: selector.json && 1 })
@@ -94,6 +106,7 @@ export class ChannelHost implements Feature {
 
   onRevoke (revocation: Revocation): void {
     this.presence?.peers.revoked(revocation)
+    this.retries.revoked()
   }
 
   valuesOf (connection: LiveConnection, key: GroupKey): string[] | undefined {
@@ -112,7 +125,7 @@ export class ChannelHost implements Feature {
   }
 
   beforeDrainClose ({ subscriptions }: LiveConnection): void {
-    subscriptions?.calls?.refuseWhere(() => true, new errors.FST_WS_AUTH_CONNECTION_CLOSED())
+    subscriptions?.calls?.beforeDrainClose()
   }
 
   onEnd ({ subscriptions }: LiveConnection, code: number, reason: string): void {

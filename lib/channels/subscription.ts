@@ -15,9 +15,10 @@ import { channelNameOf } from '../protocol/channels.js'
 import { withDeadline } from '../support/async.js'
 import { errors } from '../support/errors.js'
 import { type Failure, toReadable } from '../support/failure.js'
-import { ChannelContext } from './calls.js'
+import { ChannelContext } from './context.js'
 import type { Declaration } from './declaration.js'
 import type { Subscriptions } from './subscriptions.js'
+import { UnsubscribeHook } from './unsubscribe-hook.js'
 
 /** One connection in one channel. */
 export class Subscription implements Guard {
@@ -29,6 +30,8 @@ export class Subscription implements Guard {
   request: number
   /** It is in the index while `opening` and `open`. It is `open` once the client has had its state. */
   stage: 'judging' | 'opening' | 'open' | 'ended' = 'judging'
+  /** Set from its opening on, if the channel has `onUnsubscribe`. */
+  unsubscribeHook: UnsubscribeHook | undefined
 
   constructor (connection: LiveConnection, declaration: Declaration, id: string, request: number) {
     this.connection = connection
@@ -131,7 +134,7 @@ export class Opening {
   async run (position?: string): Promise<void> {
     const subscription = this.#subscription
     const { session, host: { presence, openings } } = this.#owner
-    const { connection, declaration: { onSubscribe }, id } = subscription
+    const { connection, id } = subscription
     const firstIdentity = connection.identity
     const isOver = (): boolean => subscription.hasEnded() || this.#hasOverflowed
     openings.set(subscription, this)
@@ -142,18 +145,21 @@ export class Opening {
       const dropReplayed = (): unknown => this.#take(({ envelope }) => envelope.header.p !== undefined)
       const resumed = feed !== undefined && position !== undefined && await feed.resume(position, dropReplayed)
       if (isOver()) return
-      const makeState = async (): Promise<unknown> =>
-        resumed ? undefined : onSubscribe?.(new ChannelContext(subscription, this.cancellation, 'onSubscribe'))
+      const { handshakeTimeout } = connection.limits
+      // It must not release what the new `onSubscribe` takes.
+      const lastHook = this.#owner.runningHooks?.get(id)
+      if (lastHook !== undefined) await withDeadline(handshakeTimeout, () => lastHook)
+      if (isOver()) return
       const makeInfo = (): unknown => presence?.infoOf(subscription).catch((error: unknown) => {
         failedHook = 'presence'
         throw error
       })
-      const { handshakeTimeout } = connection.limits
+      const makeBoth = (): Promise<[unknown, unknown]> => Promise.all([this.#makeState(resumed), makeInfo()])
       let identity, state, info
       // A state that was made for other claims may hold what the new ones do not allow.
       do {
         identity = connection.identity
-        ;[state, info] = await withDeadline(handshakeTimeout, () => Promise.all([makeState(), makeInfo()]))
+        ;[state, info] = await withDeadline(handshakeTimeout, makeBoth)
         if (isOver()) return
       } while (state !== undefined && !haveSameClaims(identity, connection.identity))
       session.sendCounted({ type: 'subscribed', id: subscription.request, resumed, state, checkpoint: feed?.answer() })
@@ -192,6 +198,17 @@ export class Opening {
   stopHolding (): HeldMessage[] {
     this.#owner.host.openings.delete(this.#subscription)
     return this.#take(() => true)
+  }
+
+  #makeState (resumed: boolean): Promise<unknown> {
+    const subscription = this.#subscription
+    const { onSubscribe, onUnsubscribe } = subscription.declaration
+    if (onUnsubscribe !== undefined) subscription.unsubscribeHook ??= new UnsubscribeHook(subscription)
+    const make = async (): Promise<unknown> =>
+      resumed ? undefined : onSubscribe?.(new ChannelContext(subscription, this.cancellation, 'onSubscribe'))
+    const state = make()
+    subscription.unsubscribeHook?.follow(state)
+    return state
   }
 
   #take (matches: (held: HeldMessage) => boolean): HeldMessage[] {

@@ -1,4 +1,5 @@
 import type { FastifyBaseLogger } from 'fastify'
+import type { UnsubscribeReason } from '../../types/channels.js'
 import type { Cancellation } from '../calls/context.js'
 import { EXPIRY_REASON } from '../core/connections/closing.js'
 import type { ControlSession } from '../core/connections/control-session.js'
@@ -15,6 +16,7 @@ import { refilledAt } from '../support/rates.js'
 import { ChannelCalls } from './calls.js'
 import type { ChannelHost } from './host.js'
 import { type Ending, FORBIDDEN, haveSameClaims, Opening, overLimit, refusal, Subscription } from './subscription.js'
+import type { UnsubscribeHook } from './unsubscribe-hook.js'
 
 /** After a burst of `maxRooms` or `MIN_BURST`, a connection may subscribe this often. Each may cost the app a query. */
 const SUBSCRIBES_PER_SECOND = 50
@@ -24,6 +26,14 @@ const MIN_BURST = 100
 const UNJUDGED: Ending =
   { code: 'FST_WS_AUTH_NOT_SUBSCRIBED', message: 'The identity changed as the subscription began', retry: true }
 
+const NO_SUCH_CALL = { code: 'FST_WS_AUTH_HUB_BAD_CALL', message: 'There is no such call to cancel' }
+
+/** With no `ending`, the client has left. */
+function reasonFor (ending: Ending | undefined): UnsubscribeReason {
+  if (ending === undefined) return 'left'
+  return ending.code === FORBIDDEN.code ? 'forbidden' : 'failed'
+}
+
 const hasEnded = ({ subscription }: { subscription: Subscription }): boolean => subscription.hasEnded()
 
 /** The channels of one principal on one connection. */
@@ -31,6 +41,8 @@ export class Subscriptions {
   readonly host: ChannelHost
   readonly session: ControlSession
   calls: ChannelCalls | undefined
+  /** By channel: the `onUnsubscribe` that has yet to finish. */
+  runningHooks: Map<string, Promise<void>> | undefined
   /** By channel. Many connections have just one subscription, which is smaller than an empty Map. */
   #table: Subscription | Map<string, Subscription> | undefined
   #refilledAt = 0
@@ -76,8 +88,13 @@ export class Subscriptions {
 
   call (id: number, control: ClientControl, json: Buffer): void {
     this.session.connection.core.monitor.counts.messagesReceived++
-    this.calls ??= new ChannelCalls(this.session)
+    this.calls ??= new ChannelCalls(this.session, this.host.retries)
     this.calls.receive(id, this.#find(control.channel), control, json)
+  }
+
+  /** A cancel often crosses its call's answer, so one that finds nothing is not worth a line in the log. */
+  cancel (id: number): void {
+    if (!this.calls?.cancel(id)) this.session.sendCounted({ type: 'failed', id, ...NO_SUCH_CALL })
   }
 
   identityChanged ({ before, ending, verdicts }: IdentityChange): void {
@@ -99,7 +116,8 @@ export class Subscriptions {
   connectionEnded (code: number, reason: string): void {
     const isRefused = code === CloseCode.Forbidden || (code === CloseCode.Unauthorized && reason !== EXPIRY_REASON)
     const isExpelled = isRefused && this.session.connection.shutOut
-    const cancellations = this.all().map((subscription) => this.#detach(subscription, isExpelled))
+    const cancellations = this.all().map((subscription) => this.#detach(subscription, 'disconnected', isExpelled))
+    if (this.calls?.caller !== undefined) this.calls.caller.isExpelled = isExpelled
     detached(() => queueMicrotask(() => {
       const closed = new errors.FST_WS_AUTH_CONNECTION_CLOSED()
       this.calls?.close(closed)
@@ -111,7 +129,7 @@ export class Subscriptions {
   fellBehind (id: string): void {
     const subscription = this.get(id)
     if (subscription === undefined) return
-    this.#detach(subscription, false)
+    this.#detach(subscription, 'failed', false)
     this.#tell(subscription.request, overLimit(subscription.log, 'maxBufferedBytes'), 'send')
     // Not within the send, since it runs the app's code.
     detached(() => queueMicrotask(() => this.calls?.refuseWhere(hasEnded, new errors.FST_WS_AUTH_NOT_SUBSCRIBED())))
@@ -167,14 +185,16 @@ export class Subscriptions {
   #endAll (endings: ReadonlyMap<Subscription, Ending | undefined>, reason?: Error): void {
     if (endings.size === 0) return
     reason ??= new errors.FST_WS_AUTH_NOT_SUBSCRIBED()
-    const cancellations = Array.from(endings, ([ended, ending]) => this.#detach(ended, ending?.retry === false))
+    const cancellations = Array.from(endings, ([ended, ending]) => {
+      return this.#detach(ended, reasonFor(ending), ending?.retry === false)
+    })
     for (const [{ request }, ending] of endings) if (ending !== undefined) this.#tell(request, ending)
     this.calls?.refuseWhere(hasEnded, reason)
     for (const cancellation of cancellations) cancellation?.abort(reason)
   }
 
   /** The one place where a subscription ends. Gives the means to stop its `onSubscribe`, if that is running. */
-  #detach (subscription: Subscription, isExpelled: boolean): Cancellation | undefined {
+  #detach (subscription: Subscription, reason: UnsubscribeReason, isExpelled: boolean): Cancellation | undefined {
     const { connection, id } = subscription
     const opening = this.host.openings.get(subscription)
     subscription.stage = 'ended'
@@ -184,7 +204,15 @@ export class Subscriptions {
     connection.feed?.leaveChannel(id, isExpelled)
     connection.core.registry.index.delete(CHANNEL_KEY, id, connection)
     this.host.presence?.leave(subscription, isExpelled)
+    if (subscription.unsubscribeHook !== undefined) this.#runHook(subscription.unsubscribeHook, id, reason)
     return opening?.cancellation
+  }
+
+  #runHook (hook: UnsubscribeHook, id: string, reason: UnsubscribeReason): void {
+    const running = this.runningHooks ??= new Map()
+    const finished = detached(() => hook.run(reason)).then(() => { running.delete(id) })
+    running.set(id, finished)
+    this.session.connection.core.shutdown.waitFor(finished)
   }
 
   #tell (id: number, { code, message, retry, threw }: Ending, via: 'send' | 'sendCounted' = 'sendCounted'): void {

@@ -1,11 +1,12 @@
 import type { ChannelEvents, Client, ClientChannel, ClientError, Member, Presence } from '../../types/client.js'
 import { type ChannelRequest, isChannelName, type PresenceUpdate } from '../protocol/channels.js'
-import { clientError, closedError, expectArgument } from './errors.js'
+import { type CallTarget, createCalls, notSubscribed, serverError } from './calls.js'
+import { clientError, expectArgument } from './errors.js'
 import { createListeners, type Events, type Listeners } from './events.js'
 import type { LinkListener, SendControl } from './link.js'
 import { createMemberList } from './members.js'
-import { encode, formatPosition, moveTo, type Position, startAt } from './messages.js'
-import type { Settings } from './options.js'
+import { formatPosition, moveTo, type Position, startAt } from './messages.js'
+import { checkCallOptions, type Settings } from './options.js'
 import { backoffDelay, createTimer, type SetTimer } from './time.js'
 
 /** One call of `channel()`, and the events that it has had. Several holders may share a subscription. */
@@ -20,18 +21,13 @@ interface Holder {
 }
 
 /** One name that the application holds. It outlives links. */
-interface Subscription {
-  name: string
+interface Subscription extends CallTarget {
   holders: Set<Holder>
   /** Of the latest request, or 0 while the server has none. */
   id: number
   /** The latest request awaits its answer. */
   asking?: boolean
-  /** The server has it in force. */
-  open?: boolean
   wasOpen?: boolean
-  /** It was refused or taken away, and nothing has asked for it since. */
-  lost?: boolean
   /** `changes` at the latest request. */
   askedAt?: number
   /** Kept for a later holder, until a message has made it stale. */
@@ -40,14 +36,6 @@ interface Subscription {
   failures: number
   setTimer: SetTimer
   members: ReturnType<typeof createMemberList>
-}
-
-interface PendingCall {
-  subscription: Subscription
-  json: string
-  sent?: boolean
-  resolve: (value: any) => void
-  reject: (error: ClientError) => void
 }
 
 export interface Channels extends LinkListener {
@@ -60,23 +48,17 @@ export interface Channels extends LinkListener {
   stop: (error: ClientError) => void
 }
 
-const serverError = ({ code, message }: { code: string, message: string }) =>
-  Object.assign(new Error(message), { code }) as ClientError
-
-const notSubscribed = () => clientError('NOT_SUBSCRIBED', 'Not subscribed to the channel')
-
 /** `whyClosed` gives an error while the client is closing or closed. */
 export const createChannels = (
   settings: Settings, { hold, call, batch }: Events, whyClosed: () => ClientError | false
 ): Channels => {
   const subscriptions = new Map<string, Subscription>()
-  const calls = new Map<number, PendingCall>()
+  const calls = createCalls(settings, () => changes++)
   let lastId = 0
   /** Counts what may change a state with no message to this client: a send, a call's start or end, and new claims. */
   let changes = 0
   let send: SendControl | undefined
-  /** Unset if the server has no channels. */
-  let maxPayload: number | undefined
+  let hasChannels: unknown
 
   /** A holder that has left meanwhile gets no more events. */
   const emitTo = <Name extends keyof ChannelEvents>(
@@ -95,22 +77,6 @@ export const createChannels = (
     emitTo(subscription, holder, 'presence', presence)
   }
 
-  const failCalls = (error: ClientError, matches: (pending: PendingCall) => unknown) => {
-    for (const [id, pending] of calls) if (matches(pending) && calls.delete(id)) pending.reject(error)
-  }
-
-  const sendCall = (id: number, pending: PendingCall) => {
-    const { json, subscription } = pending
-    if (pending.sent || !subscription.open) return
-    changes++
-    // The server would close the connection, and the other channels with it. Its limit counts the marker too.
-    if (json.length * 3 + 64 > maxPayload! && new Blob([json]).size + 64 > maxPayload!) {
-      failCalls(clientError('LIMIT_EXCEEDED', 'Over the limit maxPayload'), (other) => other === pending)
-    } else {
-      pending.sent = send!(json)
-    }
-  }
-
   const reset = (subscription: Subscription) => {
     subscription.id = 0
     subscription.asking = subscription.open = subscription.latest = undefined
@@ -124,7 +90,7 @@ export const createChannels = (
     subscription.lost = true
     startAt(subscription.position)
     subscription.members.clear()
-    failCalls(error, (pending) => pending.subscription === subscription)
+    calls.fail(error, ({ target, slot, sent }) => target === subscription && (sent || !slot || !willRetry))
     if (willRetry) {
       subscription.setTimer(backoffDelay(settings.backoff, ++subscription.failures), () => subscribe(subscription))
     }
@@ -134,7 +100,7 @@ export const createChannels = (
   })
 
   const subscribe = (subscription: Subscription) => {
-    const error = whyClosed() || (send && !maxPayload &&
+    const error = whyClosed() || (send && !hasChannels &&
       clientError('CHANNELS_UNAVAILABLE', 'The server has no channels here, or the client has no token option'))
     if (error) return lose(subscription, error)
     subscription.lost = false
@@ -187,6 +153,11 @@ export const createChannels = (
     })
     const holder: Holder = { listeners, since: changes }
 
+    const check = () => {
+      const error = whyClosed() || (!holders.has(holder) && notSubscribed())
+      if (error) throw error
+    }
+
     // Later, so that the caller can add its listeners first.
     queueMicrotask(() => {
       if (!holders.has(holder) || holder.ready) return
@@ -201,23 +172,8 @@ export const createChannels = (
       on,
       off,
       get members (): Member[] { return subscription.members.all()?.members ?? [] },
-      call: (method, ...args) => new Promise((resolve, reject) => {
-        const closed = whyClosed()
-        if (closed) throw closed
-        if (!holders.has(holder)) throw notSubscribed()
-        if (!subscription.open && calls.size >= settings.maxQueue) {
-          throw clientError('QUEUE_FULL', `Offline, with maxQueue (${calls.size}) calls queued`)
-        }
-        const id = ++lastId
-        const json = encode({ type: 'call', id, channel: name, method, args }) as string
-        const pending = { subscription, json, resolve, reject }
-        calls.set(id, pending)
-        sendCall(id, pending)
-        // Later, since a new holder may be about to ask for the channel again.
-        if (subscription.lost) {
-          queueMicrotask(() => subscription.lost && failCalls(notSubscribed(), (other) => other === pending))
-        }
-      }),
+      ...calls.callsOn(subscription, check),
+      with: (options) => checkCallOptions(options) && calls.callsOn(subscription, check, options),
       leave () {
         if (!holders.delete(holder) || holders.size) return
         if (subscription.id) send!({ type: 'unsubscribe', channel: name })
@@ -231,7 +187,8 @@ export const createChannels = (
     channel,
     open (welcome, sendControl) {
       send = sendControl
-      maxPayload = welcome.channels?.maxPayload
+      hasChannels = welcome.channels
+      calls.open(welcome, send)
       for (const subscription of subscriptions.values()) subscription.lost = false
       // Behind the `open` event, whose listeners may leave channels or close the client.
       queueMicrotask(() => subscriptions.forEach((subscription) => subscription.id || subscribe(subscription)))
@@ -239,13 +196,7 @@ export const createChannels = (
     control (control) {
       const { type } = control
       if (type === 'renewed') changes++
-      if (type === 'leaving') for (const [, pending] of calls) pending.sent = false
-      if (type === 'result' || type === 'failed') {
-        const pending = calls.get(control.id)
-        calls.delete(control.id)
-        changes++
-        return type === 'result' ? pending?.resolve(control.value) : pending?.reject(serverError(control))
-      }
+      calls.control(control)
       if (type === 'checkpoint') {
         const subscription = subscriptions.get(control.channel!)
         if (subscription?.open) startAt(subscription.position, control.checkpoint)
@@ -262,10 +213,11 @@ export const createChannels = (
       subscription.asking = false
       subscription.open = subscription.wasOpen = true
       subscription.failures = 0
-      for (const [id, pending] of calls) if (pending.subscription === subscription) sendCall(id, pending)
+      calls.flush()
       emitState(subscription, subscribed)
     },
-    envelope ({ c, m, p }, value) {
+    envelope ({ c, m, p, s, a }, value) {
+      if (s) return calls.item(s, value, a)
       const subscription = subscriptions.get(c!)
       // Otherwise it was on its way when an earlier subscription of this name was left.
       if (!subscription?.open) return
@@ -276,7 +228,7 @@ export const createChannels = (
     },
     end () {
       send = undefined
-      failCalls(closedError(), ({ sent }) => sent)
+      calls.end()
       subscriptions.forEach(reset)
     },
     sent () {
@@ -292,8 +244,11 @@ export const createChannels = (
           subscription.lost = false
         }
       }
+      calls.fail(error)
     },
-    stop: (error) =>
+    stop (error) {
       subscriptions.forEach((subscription) => subscription.lost ? reset(subscription) : lose(subscription, error))
+      calls.fail(error)
+    }
   }
 }

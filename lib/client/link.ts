@@ -1,6 +1,6 @@
 import type { ClientError, Disconnect, Message, OpenInfo, TokenRequest, WebSocketLike } from '../../types/client.js'
 import type { EnvelopeHeader } from '../protocol/envelope.js'
-import { BEARER_PREFIX, RESUME_PROTOCOL, SUBPROTOCOL, type ServerControl, type Welcome } from '../protocol/messages.js'
+import { BEARER_PREFIX, RESUME_PROTOCOL, type ServerControl, SUBPROTOCOL, type Welcome } from '../protocol/messages.js'
 import { ABNORMAL, IDLE_TICKS, MAX_PROBE_BACKLOG, NORMAL, PROBE_TIMEOUT, SOCKET_OPEN } from './constants.js'
 import { clientError, PROXY_HINT } from './errors.js'
 import type { Emit } from './events.js'
@@ -8,7 +8,7 @@ import {
   encode, formatPosition, hasMark, moveTo, openEnvelope, type Payload, type Position, snapshot, startAt
 } from './messages.js'
 import type { Settings } from './options.js'
-import { createTimer, now, timedOut } from './time.js'
+import { createTimer, now, startStopwatch, timedOut } from './time.js'
 import { askToken, createRefresher, escapeToken, isSignOut, type Refresher } from './token.js'
 
 /** The public type is loose, so that any implementation's own types fit it. */
@@ -42,7 +42,7 @@ export interface LinkListener {
   /** Comes ahead of the client's `open` event. A plain link has no marker in its welcome, nor anything else of note. */
   open: (welcome: Partial<Welcome>, send: SendControl) => void
   control: (control: ServerControl) => void
-  /** One with no channel then goes to the application, as an ordinary message. */
+  /** One with no channel and no stream then goes to the application, as an ordinary message. */
   envelope: (header: EnvelopeHeader, value: unknown) => void
   /** The link has ended, whether or not it had opened. */
   end: () => void
@@ -137,11 +137,10 @@ export const createLink = (
   const failAsIdle = () => fail(clientError('IDLE', 'The connection is idle'))
 
   const watchForSilence = () => {
-    const [setAt, date] = [now(), Date.now()]
+    const getElapsed = startStopwatch()
     setTimer(tick, () => {
       // After a freeze, timers may run ahead of the messages that came meanwhile: give those one more tick.
-      // The monotonic clock may stop while a device sleeps, so the date counts too.
-      const late = Math.max(now() - setAt, Date.now() - date) > 2 * tick
+      const late = getElapsed() > 2 * tick
       if (!paused && ++quietTicks > IDLE_TICKS + (late ? 1 : 0)) return failAsIdle()
       watchForSilence()
       if (late) probe()
@@ -226,7 +225,7 @@ export const createLink = (
     try {
       const [header, value] = openEnvelope(data)
       channels.envelope(header, value)
-      if (header.c) return
+      if (header.c || header.s) return
       if (opened) moveTo(position, header.p)
       deliver(value as Message)
     } catch {

@@ -1,11 +1,13 @@
 import WebSocket from 'ws'
-import type { Client, ClientOptions } from '../../types/client.js'
+import type { ClientOptions } from '../../types/client.js'
+import type { ChannelType, ClientOf } from '../../types/typed-client.js'
 import { createClient } from './client.js'
+import { type Listen, listenToStandardSocket } from './link.js'
 import { readOptions, type Settings } from './options.js'
-import { listenToStandardSocket, type Listen } from './link.js'
 import { MAX_DELAY } from './time.js'
 
 export type * from '../../types/client.js'
+export type { ChannelType, TypedCalls, TypedChannel, TypedClient } from '../../types/typed-client.js'
 
 const listen: Listen = (socket, receive) => {
   // By shape, since the application may bring its own copy of `ws`.
@@ -21,12 +23,17 @@ const listen: Listen = (socket, receive) => {
   }
 }
 
-/** Starts a client that stays connected to `url` until it is closed. */
-export function connect (url: string | { readonly href: string }, options?: ClientOptions): Client {
+/**
+ * Starts a client that stays connected to `url` until it is closed.
+ * `Channels` is the union of what the server's `addChannel` calls give.
+ */
+export function connect<Channels extends ChannelType = ChannelType> (
+  url: string | { readonly href: string }, options?: ClientOptions
+): ClientOf<Channels> {
   const settings: Settings = readOptions(options, (address: string, protocols: string[]) => {
     // `ws` has a limit of its own on a close, which would cut a long flush short.
     const closeTimeout = Math.min(settings.closeTimeout, MAX_DELAY)
     return new WebSocket(address, protocols, { closeTimeout } as WebSocket.ClientOptions)
   })
-  return createClient(url, settings, listen)
+  return createClient(url, settings, listen) as ClientOf<Channels>
 }

@@ -1,4 +1,4 @@
-import type { BackoffOptions, ClientOptions } from '../../types/client.js'
+import type { BackoffOptions, CallOptions, ClientOptions } from '../../types/client.js'
 import { SUBPROTOCOL } from '../protocol/messages.js'
 import { clientError, expectArgument } from './errors.js'
 import { isDuration } from './time.js'
@@ -22,6 +22,7 @@ type Rule = [holds: (value: never) => unknown, expected: string]
 const callback: Rule = [isFunction, 'a function']
 const duration: Rule = [isDuration, 'milliseconds, above 0 and below 2 ** 31']
 const count: Rule = [(value: number) => value >= 0 && Math.floor(value) === value, 'a whole number']
+const signal: Rule = [(value: AbortSignal | null) => value?.addEventListener, 'an AbortSignal']
 
 const isOwnProtocol = (name: string, index: number, names: string[]) =>
   isProtocolEntry(name) && name !== SUBPROTOCOL && names.indexOf(name) === index
@@ -31,6 +32,7 @@ function expectOption (holds: unknown, name: string, expected: string): asserts 
 }
 
 const check = <Options extends object>(options: Options, rules: Record<keyof Options, Rule>): true => {
+  expectArgument(isObject(options), 'an options object')
   for (const name in options) {
     expectOption(Object.hasOwn(rules, name), name, `one of ${Object.keys(rules)}`)
     const [holds, expected] = rules[name]
@@ -39,8 +41,14 @@ const check = <Options extends object>(options: Options, rules: Record<keyof Opt
   return true
 }
 
+export const checkCallOptions = (options: CallOptions) => check(options, {
+  timeout: duration,
+  signal,
+  retry: [(value: unknown) => value === !!value, 'a boolean'],
+  meta: [isObject, 'an object']
+})
+
 export const readOptions = (options: ClientOptions = {}, defaultWebSocket: ClientOptions['WebSocket']): Settings => {
-  expectArgument(isObject(options), 'an options object')
   check(options, {
     token: callback,
     WebSocket: callback,
@@ -50,7 +58,7 @@ export const readOptions = (options: ClientOptions = {}, defaultWebSocket: Clien
     idleTimeout: duration,
     maxQueue: count,
     maxUnread: count,
-    signal: [(signal: AbortSignal | null) => signal?.addEventListener, 'an AbortSignal'],
+    signal,
     protocols: [(names: string[]) => [names].flat().every(isOwnProtocol), 'distinct subprotocol names'],
     backoff: [
       (backoff: BackoffOptions) =>

@@ -7,6 +7,12 @@ export const MAX_DELAY = 2 ** 31 - 1
 /** Monotonic, so that a device whose clock is wrong, or is put right, makes no difference. */
 export const now = (): number => performance.now()
 
+/** Gives the time since now. The monotonic clock may stop while a device sleeps, so the date counts too. */
+export const startStopwatch = () => {
+  const [start, date] = [now(), Date.now()]
+  return () => Math.max(now() - start, Date.now() - date)
+}
+
 export const isDuration = (value: unknown): boolean =>
   typeof value === 'number' && value > 0 && (value <= MAX_DELAY || value === Infinity)
 

@@ -46,7 +46,7 @@ export function readSettings (url: string, options: HubOptions) {
     routeOptions: 'policy' in options ? { policy: options.policy } : {},
     callLimits: readCallLimits(among(DEFAULT_CALL_LIMITS), `${hub}.limits`),
     routeLimits: readLimits(among(DEFAULT_LIMITS), `${hub}.limits`),
-    methods: new MethodTable(options, hub, { ignoreCase: true, streams: true }),
+    methods: new MethodTable(options, hub, { calledWith: 'invoke() or send()', ignoreCase: true, uploads: true }),
     maxBatchBytes,
     messagePack,
     json,

@@ -84,7 +84,7 @@ export class HubPeer implements CallPeer {
       case MessageType.Completion:
         return this.#complete(readId(record), record, rejection)
       case MessageType.CancelInvocation:
-        return dispatcher.cancel(readId(record))
+        return dispatcher.find(readId(record))?.cancel()
     }
     const invocation = readInvocation(record, this.#host.settings.methods, bytes)
     if (rejection === undefined) return dispatcher.receive(invocation)

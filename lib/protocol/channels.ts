@@ -1,9 +1,33 @@
+/** For how long after its first try a call with `retry` may be sent again, or start to run. */
+export const RETRY_WINDOW = 120_000
+
+export interface CallRequest {
+  type: 'call'
+  id: number
+  channel: string
+  method: string
+  args: unknown[]
+  meta?: Readonly<Record<string, string>>
+  stream?: boolean
+  /** Makes it a call with `retry`. The client uses the slot again only for a higher `id`, once this call is over. */
+  slot?: string
+  /** With `slot`: the era that the client knew at the first try. */
+  era?: string
+  /** With `slot`, on a later try: the milliseconds since the first. */
+  age?: number
+}
+
 /** `id` names one request, and comes back in its answer. */
 export type ChannelRequest =
   /** With `again`, it asks only for a fresh state, and is ignored unless the subscription stands. */
   | { type: 'subscribe', id: number, channel: string, again?: boolean, position?: string }
   | { type: 'unsubscribe', channel: string }
-  | { type: 'call', id: number, channel: string, method: string, args: unknown[] }
+  | CallRequest
+  | { type: 'cancel', id: number }
+  /** The application has taken a stream's item that had `a`. */
+  | { type: 'read', id: number }
+  /** Confirms the server's `era`. */
+  | { type: 'era', era: string }
 
 export type ChannelAnswer =
   | { type: 'subscribed', id: number, resumed: boolean, state?: unknown, checkpoint?: string }
@@ -16,6 +40,10 @@ export type ChannelAnswer =
   | { type: 'renewed' }
   | { type: 'result', id: number, value?: unknown }
   | { type: 'failed', id: number, code: string, message: string }
+  /** Comes ahead of `leaving`, for a call with `retry` that may yet run here. */
+  | { type: 'unfinished', id: number }
+  /** The store of calls may have lost data, and has a new era. */
+  | { type: 'era', era: string }
 
 /** `key` tells members apart, since two issuers may each have a user of one name. */
 export type WireMember = readonly [key: string, user: string, info: unknown]

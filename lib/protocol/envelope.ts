@@ -17,6 +17,10 @@ export interface EnvelopeHeader {
   j?: 1
   /** The payload is an update of the channel's members. */
   m?: 1
+  /** The payload is an item of the stream with this id. */
+  s?: number
+  /** With `s`: the client is to say when the application has taken the item. */
+  a?: 1
   /** The tag, which moves the client's position on. */
   p?: string
 }

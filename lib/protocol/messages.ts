@@ -30,8 +30,15 @@ export interface Welcome {
   protocol: string
   /** An opaque mark of the issuer, user and tenant; `null` for an anonymous caller. The client may confirm it. */
   principal?: string | null
-  /** Present if the server has channels. `maxPayload` is the largest message that it takes, in bytes. */
-  channels?: { maxPayload: number }
+  /** Present if the server has channels. */
+  channels?: {
+    /** The largest message that it takes, in bytes. */
+    maxPayload: number
+    /** It takes `cancel`, and calls with `stream`, `meta` or `slot`. */
+    streams?: true
+    /** For calls with `slot`. */
+    era?: string
+  }
   /** The server answers a client's `heartbeat` with one of its own. */
   probe?: true
   /** The server takes a `resume` request. */

@@ -1,11 +1,12 @@
-import { useCallback, useEffect, useInsertionEffect, useRef, useState } from 'react'
-import type { Client, ClientChannel, CloseInfo } from '../../types/client.js'
-import type { ChannelView, UseChannelOptions } from '../../types/react.js'
-import { clientError, PROXY_HINT } from '../client/errors.js'
+import { useEffect, useInsertionEffect, useMemo, useRef, useState } from 'react'
+import type { CallOptions, Client, ClientCalls, ClientChannel, CloseInfo } from '../../types/client.js'
+import type { AnyClient, ChannelView, NameFor, OptionsFor, UseChannelOptions, ViewFor } from '../../types/react.js'
+import { notSubscribed } from '../client/calls.js'
+import { PROXY_HINT } from '../client/errors.js'
 
-export type * from '../../types/react.js'
+export type { ChannelView, TypedChannelView, UseChannelOptions } from '../../types/react.js'
 
-type Shown<State, Info> = Omit<ChannelView<State, Info>, 'call'>
+type Shown<State, Info> = Omit<ChannelView<State, Info>, 'call' | 'stream' | 'with'>
 
 interface Latest<State, Info> {
   client: Client
@@ -67,16 +68,22 @@ function describeAttempt ({ reason }: CloseInfo): ChannelView['error'] {
  * `name` is missing.
  *
  * @example
- * const { status, state, members, call } = useChannel(client, `doc/${id}`, { onMessage: apply })
+ * const { state, members, call } = useChannel(client, `doc/${id}`, { reduce: (state, { text }) => ({ text }) })
  */
-export function useChannel<State = any, Message = any, Info = any> (
-  client: Client | null | undefined, name: string | null | undefined, { onMessage }: UseChannelOptions<Message> = {}
+export function useChannel<
+  State = any, Message = any, Info = any, Given extends AnyClient = Client, Name extends NameFor<Given> = NameFor<Given>
+> (
+  client: Given | null | undefined, name: Name | null | undefined, options?: OptionsFor<Given, Name, State, Message>
+): ViewFor<Given, Name, State, Info>
+export function useChannel<State, Message, Info> (
+  client: Client | null | undefined, name: string | null | undefined,
+  { onMessage, reduce }: UseChannelOptions<Message, State> = {}
 ): ChannelView<State, Info> {
   const [latest, setLatest] = useState<Latest<State, Info>>()
   const held = useRef<{ client: Client, channel: ClientChannel } | undefined>(undefined)
-  const committed = useRef({ client, name, onMessage })
+  const committed = useRef({ client, name, onMessage, reduce })
   // Unlike useEffect, it leaves no gap after a commit. Unlike useLayoutEffect, it is silent on a React 18 server.
-  useInsertionEffect(() => { committed.current = { client, name, onMessage } })
+  useInsertionEffect(() => { committed.current = { client, name, onMessage, reduce } })
 
   // Behind the component's own effects, which may copy `state` and would overwrite what `onMessage` has set.
   useEffect(() => latest?.release && queueMicrotask(latest.release), [latest?.release])
@@ -102,7 +109,9 @@ export function useChannel<State = any, Message = any, Info = any> (
     channel.on('presence', ({ members, count }) => show({ members, count }))
     channel.on('message', (data) => queue.run(() => {
       const { current } = committed
-      if (current.client === client && current.name === name) current.onMessage?.(data)
+      if (current.client !== client || current.name !== name) return
+      if (current.reduce) show({ state: current.reduce(shown.state!, data) })
+      current.onMessage?.(data)
     }))
     channel.on('unsubscribed', (error) => {
       // Not in turn: the page may belong to another user or tenant by now.
@@ -126,18 +135,25 @@ export function useChannel<State = any, Message = any, Info = any> (
     }
   }, [client, name])
 
-  const call = useCallback<ClientChannel['call']>(async (method, ...args) => {
-    // A child's effect runs before this component's, and so before the channel is there.
-    await undefined
-    const { current } = held
-    // A `call` from an earlier render must not reach the channel that has taken its place.
-    if (current === undefined || current.client !== client || current.channel.name !== name) {
-      throw clientError('NOT_SUBSCRIBED', 'Not subscribed to the channel')
+  const calls = useMemo(() => {
+    const findChannel = async (options: CallOptions = {}): Promise<ClientCalls> => {
+      // A child's effect runs before this component's, and so before the channel is there.
+      await undefined
+      const { current } = held
+      // A `call` from an earlier render must not reach the channel that has taken its place.
+      if (current === undefined || current.client !== client || current.channel.name !== name) throw notSubscribed()
+      return current.channel.with(options)
     }
-    return await current.channel.call(method, ...args)
+    const callsWith = (options?: CallOptions): ClientCalls => ({
+      call: async (method, ...args) => await (await findChannel(options)).call(method, ...args),
+      async * stream (method, ...args) {
+        yield * (await findChannel(options)).stream(method, ...args)
+      }
+    })
+    return { ...callsWith(), with: callsWith }
   }, [client, name])
 
   // A render that changes `name` comes before the effect, and an urgent one can overtake `setLatest`.
   const isCurrent = latest !== undefined && latest.client === client && latest.name === name && !latest.queue.isClosed()
-  return { ...isCurrent ? latest.shown : START, call }
+  return { ...isCurrent ? latest.shown : START, ...calls }
 }

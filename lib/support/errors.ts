@@ -57,6 +57,8 @@ export const errors = {
     400
   ),
   FST_WS_AUTH_NOT_SUBSCRIBED: createError('FST_WS_AUTH_NOT_SUBSCRIBED', 'Not subscribed to the channel', 409),
+  FST_WS_AUTH_OUTCOME_UNKNOWN: createError('FST_WS_AUTH_OUTCOME_UNKNOWN', 'The call may or may not have run: %s', 504),
+  FST_WS_AUTH_UNSUPPORTED: createError('FST_WS_AUTH_UNSUPPORTED', 'The call cannot have "retry": %s', 400),
 
   FST_WS_AUTH_HUB_CONNECTION_UNKNOWN: createError(
     'FST_WS_AUTH_HUB_CONNECTION_UNKNOWN', 'The connection token is unknown, used, expired or another user\'s', 404

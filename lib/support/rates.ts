@@ -23,6 +23,11 @@ export class RateWindow {
     }
     return ++this.#count
   }
+
+  /** Takes the last event off the count. */
+  uncount (): void {
+    this.#count--
+  }
 }
 
 /**

@@ -4,10 +4,10 @@ import t from 'tap'
 import ts from 'typescript'
 import { bundleForBrowsers } from './bundle.js'
 
-t.test('the browser build is at most 8 kB minified and gzipped, with nothing from Node or from other packages', async (t) => {
+t.test('the browser build is at most 9 kB minified and gzipped, with nothing from Node or from other packages', async (t) => {
   const { code, inputs } = await bundleForBrowsers()
   const { length } = gzipSync(code)
-  t.ok(length <= 8000, `${length} bytes`)
+  t.ok(length <= 9000, `${length} bytes`)
   t.ok(inputs.includes('dist/lib/client/index.js'))
   t.strictSame(inputs.filter((path) => !/^dist\/lib\/(client|protocol)\//.test(path)), [])
   t.notMatch(code, /\b(import|require|process|Buffer|setImmediate)\b/)

@@ -1,6 +1,8 @@
-import { readFileSync } from 'node:fs'
+import { readFileSync, writeFileSync } from 'node:fs'
+import { join } from 'node:path'
 import t from 'tap'
 import { root } from '../../scripts/project.js'
+import { createAppWithCopy } from './copied.js'
 import { compile } from './tools.js'
 
 const read = (file) => readFileSync(new URL(`types/${file}`, import.meta.url), 'utf8')
@@ -19,7 +21,14 @@ t.test('in an ES module, routes and augmented claims are inferred, and wrong opt
   return checkProject(t, 'module', ['any-app.ts', 'channels.ts', 'typed-route.ts', 'options.ts'])
 })
 
-t.test('the same holds in CommonJS, where require gives the plugin with its exports', (t) => {
+t.test('a client gets the types of the server\'s channels, and a library can export them', (t) => {
+  // Through a link, TypeScript could name a type that the package does not export.
+  const app = createAppWithCopy(t)
+  for (const file of ['exact.ts', 'typed-channels.ts']) writeFileSync(join(app, file), read(file))
+  return t.resolves(compile(app, ['typed-channels.ts'], { module: 'nodenext', declaration: true, skipLibCheck: true }))
+})
+
+t.test('routes are inferred in CommonJS too, where require gives the plugin with its exports', (t) => {
   return checkProject(t, 'commonjs', ['typed-route.ts', 'options.ts', 'require.cts'])
 })
 

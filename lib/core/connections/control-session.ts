@@ -97,7 +97,17 @@ export class ControlSession implements Session {
 
   /** For a message that holds the app's data, or that a client can cause at will. */
   sendCounted (control: ServerControl): void {
-    this.connection.write(new Message(this.#marker + JSON.stringify(control)), Date.now())
+    this.sendJson(JSON.stringify(control))
+  }
+
+  /** Like `sendCounted`, for a message that is JSON already. */
+  sendJson (json: string): void {
+    this.connection.write(new Message(this.#marker + json), Date.now())
+  }
+
+  /** Calls back once all that was sent before has left. */
+  flush (done: (error?: Error) => void): void {
+    this.connection.socket.send(this.#marker + JSON.stringify({ type: 'heartbeat' }), done)
   }
 
   /** Tells the client that envelopes may follow, and escapes the app's messages from here on. */

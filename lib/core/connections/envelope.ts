@@ -14,6 +14,11 @@ export function needsEscape (data: unknown): boolean {
   return bytes.length === 0 || bytes[0] === ENVELOPE_BYTE
 }
 
+export function enveloped (header: EnvelopeHeader, data: string | Uint8Array): Message {
+  const head = envelopeHead(header)
+  return new Message(typeof data === 'string' ? head + data : Buffer.concat([Buffer.from(head), data]))
+}
+
 /** A message with a header. It is framed on first use, once for all who get it. */
 export class Envelope {
   readonly header: EnvelopeHeader
@@ -26,10 +31,6 @@ export class Envelope {
   }
 
   get message (): Message {
-    if (this.#message !== undefined) return this.#message
-    const head = envelopeHead(this.header)
-    const { data } = this.#content
-    const whole = typeof data === 'string' ? head + data : Buffer.concat([Buffer.from(head), data])
-    return (this.#message = new Message(whole))
+    return (this.#message ??= enveloped(this.header, this.#content.data))
   }
 }

@@ -1,0 +1,255 @@
+// Calls with `retry`. Each try of a call asks the broker's store for the claim to it. The try that gets the claim runs,
+// and stores its answer. Every other try waits for that answer, and never runs. docs/retries-design.md has the reasons.
+import { hash, randomUUID } from 'node:crypto'
+import { setTimeout as sleep } from 'node:timers/promises'
+import type { FastifyInstance } from 'fastify'
+import type { CallClaim, CallStore, ClaimReply } from '../../types/broker.js'
+import { describeRefusal, type Problem } from '../calls/call-error.js'
+import type { Retry } from '../calls/peer.js'
+import type { ControlSession } from '../core/connections/control-session.js'
+import { markOf } from '../core/connections/principal.js'
+import type { Core } from '../core/core.js'
+import { ClusterSelection } from '../core/node/selection.js'
+import { type CallRequest, RETRY_WINDOW } from '../protocol/channels.js'
+import { andThen, type Eventually, isPending } from '../support/async.js'
+import { errors } from '../support/errors.js'
+import { BadValue } from '../support/json.js'
+
+declare module '../core/groups/selector.js' {
+  interface Selector {
+    /** For a message to nobody: the `call.id` of a call that nobody waits for any more. */
+    readonly cancels?: string
+  }
+}
+
+/** Milliseconds between two questions to the store. They start short, and double. */
+const FIRST_PAUSE = 10
+const LONGEST_PAUSE = 500
+
+/** These end a call on purpose, or deny its result to the caller. */
+const DECISIONS = /^FST_WS_AUTH_(HUB_CANCELLED|NOT_SUBSCRIBED|USER_CHANGED|\w*FORBIDDEN|TOKEN_MISSING|AUTH_TOO_OLD)$/
+
+type RunningCall = Parameters<Retry['claim']>[0]
+
+/** What the calls of one principal on one connection share. */
+export interface Caller {
+  readonly retries: Retries
+  readonly session: ControlSession
+  readonly store: CallStore
+  readonly mark: string
+  readonly holder: string
+  /** The client was still on this link when this era had begun. */
+  confirmedEra?: unknown
+  /** The connection was closed because its user may no longer be here. */
+  isExpelled?: boolean
+}
+
+/** A `result` or a `failed` message that no handler has made in this try. */
+class Answer {
+  readonly json: string
+
+  constructor (json: string) {
+    this.json = json
+  }
+}
+
+const unknownOutcome = (why: string): Problem => new errors.FST_WS_AUTH_OUTCOME_UNKNOWN(why)
+
+/** A later try may be refused, as for a limit, though an earlier one has run. Its caller must not be told otherwise. */
+export function refusalOfRepeat (problem: Problem): Problem {
+  return DECISIONS.test(problem.code) ? problem : unknownOutcome(`a later try was refused. ${problem.message}`)
+}
+
+/** The calls with `retry` that run on this node. */
+export class Retries {
+  /** By `call.id`. */
+  readonly running = new Map<string, CallTry>()
+  readonly #node = randomUUID().slice(0, 8)
+  #tries = 0
+
+  constructor (app: FastifyInstance, { shutdown }: Core) {
+    // A shutdown aborts calls through their connections, and these calls outlive theirs.
+    app.addHook('preClose', async () => {
+      setTimeout(() => this.running.forEach((running) => running.abort()), shutdown.timeout).unref()
+    })
+  }
+
+  /** Throws if the connection cannot have calls with `retry`. */
+  callerOf (session: ControlSession): Caller {
+    const { core: { cluster: { link: { calls: store } } }, identity: { issuer, user } } = session.connection
+    const mark = markOf(session.connection)
+    if (store === undefined) throw new errors.FST_WS_AUTH_UNSUPPORTED('the broker\'s link has no "calls" to keep it in')
+    if (mark === null) throw new errors.FST_WS_AUTH_UNSUPPORTED('anonymous callers cannot be told apart')
+    const holder = user === undefined ? mark : hash('sha256', JSON.stringify([issuer, user]), 'base64url').slice(0, 22)
+    return { retries: this, session, store, mark, holder }
+  }
+
+  newTag (id: string): string {
+    return `${id}.${this.#node}.${++this.#tries}`
+  }
+
+  /** A revocation finds only open connections. */
+  revoked (): void {
+    for (const running of this.running.values()) if (running.isRevoked) running.abort()
+  }
+}
+
+/** One try of one call. */
+export class CallTry implements Retry {
+  /** It covers the arguments, so a result goes only to a try whose policy has judged the same ones. */
+  readonly id: string
+  readonly #caller: Caller
+  readonly #isRepeat: boolean
+  readonly #deadline: number
+  #claim: CallClaim
+  /** Set once it has asked for the claim. */
+  #call: RunningCall | undefined
+  #hasClaim = false
+  /** Set once the try is over. */
+  #outcome: string | undefined
+  #timer: NodeJS.Timeout | undefined
+
+  /** Throws a `BadValue` for a malformed request. */
+  constructor (caller: Caller, { id, channel, method, args, stream, slot, era, age }: CallRequest) {
+    const isSound = typeof slot === 'string' && /^[\w.-]{1,40}$/.test(slot) && typeof era === 'string' &&
+      /^[!-~]{0,64}$/.test(era) && (age === undefined || (typeof age === 'number' && age >= 0)) && stream !== true
+    if (!isSound) throw new BadValue('a call with "retry" needs a slot and an era, and cannot be a stream')
+    const { retries, holder, mark } = caller
+    this.id = hash('sha256', JSON.stringify([mark, slot, id, channel, method, args])).slice(0, 32)
+    this.#caller = caller
+    this.#isRepeat = age !== undefined
+    this.#deadline = performance.now() + RETRY_WINDOW - (age ?? 0)
+    this.#claim = { holder, slot: mark + slot, number: id, tag: retries.newTag(this.id), era }
+  }
+
+  get outlivesLink (): boolean {
+    return this.#call !== undefined && !this.#caller.isExpelled
+  }
+
+  get isRevoked (): boolean {
+    const { connection } = this.#caller.session
+    return !connection.open && connection.core.gatekeeper.revocations.has(connection)
+  }
+
+  claim (call: RunningCall): Eventually<Answer | undefined> {
+    this.#call = call
+    return andThen(this.#ask(), (verdict) => verdict === 'wait' ? this.#keepAsking() : verdict)
+  }
+
+  cancel (): void {
+    this.#call?.cancel()
+  }
+
+  abort (): void {
+    this.#call?.abort(new errors.FST_WS_AUTH_CONNECTION_CLOSED())
+  }
+
+  /** The call goes on for as long as its client may come back for it. */
+  linkEnded (): void {
+    if (this.#outcome !== undefined) return
+    this.#timer = setTimeout(() => this.abort(), Math.max(0, this.#deadline - performance.now())).unref()
+  }
+
+  aborted (): void {
+    if (this.#outcome === undefined) this.#end(this.#failure(unknownOutcome('it was stopped before it had finished')))
+  }
+
+  sendResult (value: unknown): void {
+    const { number: id } = this.#claim
+    this.#answer(value instanceof Answer ? value.json : JSON.stringify({ type: 'result', id, value }))
+  }
+
+  sendError (problem: Problem): void {
+    if (this.#hasClaim || !this.#isRepeat) return this.#answer(this.#failure(problem))
+    this.#answer(this.#failure(refusalOfRepeat(problem)))
+    if (!DECISIONS.test(problem.code)) return
+    // An earlier try may be running, on any node.
+    new ClusterSelection(this.#caller.session.connection.core.cluster, { to: [], cancels: this.id }).send('')
+  }
+
+  #failure ({ code, message }: Problem): string {
+    return JSON.stringify({ type: 'failed', id: this.#claim.number, code, message })
+  }
+
+  #refusal (error: Error): Answer {
+    return new Answer(this.#failure(describeRefusal(this.#caller.session.connection.log, error, 'call refused')))
+  }
+
+  #unknown (why: string): Answer {
+    return this.#refusal(new errors.FST_WS_AUTH_OUTCOME_UNKNOWN(why))
+  }
+
+  #answer (json: string): void {
+    this.#end(json)
+    this.#caller.session.sendJson(json)
+  }
+
+  #end (outcome: string): void {
+    this.#outcome = outcome
+    clearTimeout(this.#timer)
+    if (this.#hasClaim) this.#storeOutcome()
+  }
+
+  /** A failure means that the store is away. It may have taken the claim, and says so when it is asked again. */
+  #ask (): Eventually<Answer | undefined | 'wait'> {
+    if (performance.now() >= this.#deadline) return this.#unknown('more than two minutes have passed')
+    const reply = this.#caller.store.claim(this.#claim)
+    return isPending(reply) ? reply.then((given) => this.#read(given), () => 'wait') : this.#read(reply)
+  }
+
+  async #keepAsking (): Promise<Answer | undefined> {
+    for (let pause = FIRST_PAUSE; ; pause = Math.min(2 * pause, LONGEST_PAUSE)) {
+      await sleep(pause, undefined, { ref: false })
+      const verdict = this.#outcome === undefined ? await this.#ask() : new Answer(this.#outcome)
+      if (verdict !== 'wait') return verdict
+    }
+  }
+
+  #read (reply: ClaimReply): Answer | undefined | 'wait' {
+    const { number, tag } = this.#claim
+    if (reply === 'full') {
+      return this.#refusal(new errors.FST_WS_AUTH_LIMIT_EXCEEDED('of the calls with "retry" that the store keeps'))
+    }
+    if ('era' in reply) return this.#enterEra(reply.era)
+    if (reply.tag === tag) return this.#takeClaim()
+    if (reply.number !== number) return this.#unknown('a later call has taken its slot')
+    if (!reply.tag.startsWith(this.id)) {
+      return this.#refusal(new errors.FST_WS_AUTH_HUB_BAD_CALL('its slot and id belong to another call'))
+    }
+    if (reply.outcome === '') return this.#unknown('there was no room to store its result')
+    if (reply.outcome !== undefined) return new Answer(reply.outcome)
+    return reply.isAlive ? this.#waitIfWanted() : this.#unknown('its node has gone')
+  }
+
+  #takeClaim (): undefined {
+    this.#hasClaim = true
+    if (this.#outcome === undefined) this.#caller.retries.running.set(this.id, this)
+    else this.#storeOutcome()
+  }
+
+  /** The store may have lost another try's claim. Only a client that has never left this link has made no other try. */
+  #enterEra (era: string): Answer | 'wait' {
+    if (this.#isRepeat) return this.#unknown('the store that would know has been restarted or replaced')
+    if (this.#caller.confirmedEra === era) this.#claim = { ...this.#claim, era }
+    else this.#caller.session.sendCounted({ type: 'era', era })
+    return this.#waitIfWanted()
+  }
+
+  #waitIfWanted (): 'wait' {
+    if (!this.#caller.session.connection.open) this.abort()
+    return 'wait'
+  }
+
+  /** The client does not wait for this, but a shutdown does. */
+  #storeOutcome (): void {
+    const { retries, store, session: { connection } } = this.#caller
+    retries.running.delete(this.id)
+    const finish = (): Eventually<void> => store.finish(this.#claim, this.#outcome!)
+    const finishAgain = async (): Promise<void> => {
+      await sleep(LONGEST_PAUSE, undefined, { ref: false })
+      if (performance.now() < this.#deadline) await Promise.resolve().then(finish).catch(finishAgain)
+    }
+    const finished = finish()
+    if (isPending(finished)) connection.core.shutdown.waitFor(finished.catch(finishAgain))
+  }
+}
