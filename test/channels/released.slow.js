@@ -1,8 +1,11 @@
+import { once } from 'node:events'
 import t from 'tap'
+import { redisBroker } from 'fastify-ws-auth/redis'
 import { sign } from '../helpers/app.js'
 import { redisServer, startRedis } from '../helpers/redis.js'
 import { released, releases, startReleasedNode } from '../helpers/released.js'
-import { clientOf, connectionOf, join, watch } from './helpers.js'
+import { clientOf, connectionOf, join, TENANTS, watch } from './helpers.js'
+import { alice as writer, createDesk, moveTo, save, UNKNOWN } from './retry-suite.js'
 import { lists, startOnRedis } from './redis.js'
 
 t.test('channels and presence cross Redis, and a released node beside them notices nothing', { skip: redisServer.skip || released.skip }, async (t) => {
@@ -59,4 +62,38 @@ t.test('a node of 0.2 follows the presence of new nodes', { skip: redisServer.sk
   await lists(alice, ['alice', 'carol'])
   t.ok(performance.now() - start < 4000, 'before the absence would have lapsed')
   t.hasStrict(await old.run((app) => app.wsAuth.stats().broker), { skipped: 0, gaps: 0 })
+})
+
+t.test('a node of 0.2 refuses what is new in calls, and never runs a call again', { skip: redisServer.skip || releases['0.2'].skip }, async (t) => {
+  const [redis, desk] = [await startRedis(t), createDesk(t)]
+  async function setUp (app, load) {
+    const { addChannel } = await load('/channels')
+    let runs = 0
+    const methods = { save: () => ++runs, wait: () => new Promise((resolve) => setTimeout(resolve, 200)) }
+    addChannel(app, 'doc', { policy: 'authenticated', methods })
+  }
+  const old = await startReleasedNode(t, { release: releases['0.2'], redis, setUp, options: TENANTS })
+  const node = await desk.start(redisBroker(redis.client(), { prefix: 'app', recoveryWindow: 0 }))
+  const doc = await join(t, node, writer, 'doc')
+
+  const controller = new AbortController()
+  const cancelled = save(doc, 'slow', { signal: controller.signal })
+  await desk.held.reached
+  doc.client.reconnect()
+  await desk.tries(2)
+  controller.abort()
+  await Promise.all([t.rejects(cancelled), once(desk.signals[0], 'abort')])
+  await node.app.wsAuth.within('a').all().count()
+  t.hasStrict(await old.run((app) => app.wsAuth.stats().broker), { skipped: 0, gaps: 0 })
+
+  const saving = save(doc, 'slow')
+  await desk.tries(3)
+  moveTo(doc, old)
+  await t.rejects(saving, UNKNOWN)
+  const unsupported = { code: 'FST_WS_AUTH_UNSUPPORTED' }
+  await t.rejects(save(doc, 'x'), unsupported)
+  await t.rejects(doc.with({ meta: {} }).call('save'), unsupported)
+  await t.rejects(doc.stream('save').next(), unsupported)
+  await t.rejects(doc.with({ timeout: 1 }).call('wait'), { code: 'FST_WS_AUTH_TIMEOUT' })
+  t.equal(await doc.call('save'), 1, 'the connection goes on, and nothing else has run')
 })

@@ -26,6 +26,22 @@ testInChromium(t, {
     await shows('subscribed|s2|alice|m1,n1,m2,n2|')
   },
 
+  async 'reduce skips no message between renders, and starts again from each new state' (t, open) {
+    const methods = { async * words (call) { yield * [call.meta.word, call.params.id] } }
+    const { act, shows, received, doc } = await open({ ...editedWhileLoading(), methods })
+    await act('pauseReact')
+    await act('showUrgently', ['Folder', { id: 1 }])
+    await received('m1')
+    for (const text of ['a', 'b', 'last']) doc(1).send(text)
+    await received('last')
+    await act('resumeReact')
+    await shows('s1+m1+a+b+last|item,1')
+    await act('reconnect')
+    await shows('s2+m2|item,1')
+    await act('show', ['Folder', { id: 2 }])
+    await shows('s3+m3|item,2')
+  },
+
   async 'a link that drops before the render leaves the status at subscribing' (t, open) {
     const site = await open({ ...editedWhileLoading(), presence: undefined })
     const { act, shows, received } = site

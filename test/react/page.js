@@ -49,6 +49,20 @@ function Copier ({ id }) {
   return h('p', null, text)
 }
 
+/** Appends each message to the state, and shows the items of a stream that it has read with `meta`. */
+function Folder ({ id }) {
+  const [items, setItems] = useState([])
+  const view = useChannel(clients.first, `doc/${id}`, { reduce: (state, data) => `${state}+${data}` })
+  const withOptions = view.with
+  useEffect(() => {
+    const controller = new AbortController()
+    const stream = withOptions({ signal: controller.signal, meta: { word: 'item' } }).stream('words')
+    Array.fromAsync(stream).then(setItems, () => {})
+    return () => controller.abort()
+  }, [withOptions])
+  return h('p', null, `${view.state}|${items}`)
+}
+
 function Loader () {
   if (loading) throw loading
   return null
@@ -64,7 +78,7 @@ function Pauser () {
   return h('p', null, 'Paused')
 }
 
-const components = { Document, Probe, Copier, Loader, Pauser }
+const components = { Document, Probe, Copier, Folder, Loader, Pauser }
 
 function render (children) {
   const elements = children.map(([name, props]) => h(components[name], props))
