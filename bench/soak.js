@@ -2,6 +2,7 @@
 import { parseArgs } from 'node:util'
 import { redisServer } from '../test/helpers/redis.js'
 import { expectOpenFiles } from './harness/open-files.js'
+import { seeded } from './harness/random.js'
 import churn from './soak/churn.js'
 import { Ledger } from './soak/ledger.js'
 import resume from './soak/resume/run.js'
@@ -22,14 +23,14 @@ if (!positionals.every((name) => Object.hasOwn(SOAKS, name))) {
 }
 const minutes = Number(values.minutes ?? (values.short ? 0.25 : 10))
 const connections = Number(values.connections ?? (values.short ? 1000 : 10_000))
-let seed = Number(values.seed ?? 1)
+const seed = Number(values.seed ?? 1)
 if (!(minutes > 0 && minutes <= 45 && connections >= 200 && Number.isInteger(seed) && seed > 0)) {
   throw new Error('--minutes takes up to 45, --connections 200 or more, and --seed a positive whole number')
 }
 if (redisServer.skip) throw new Error(`The soak ${redisServer.skip}`)
 expectOpenFiles(connections + 200)
 
-const random = (below) => (seed = seed * 48271 % 2147483647) % below
+const random = seeded(seed)
 
 for (const name of positionals.length > 0 ? positionals : Object.keys(SOAKS)) {
   const ledger = new Ledger()

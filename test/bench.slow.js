@@ -7,11 +7,15 @@ import { test } from 'tap'
 import { WebSocketServer } from 'ws'
 import { limitsOf } from '../bench/harness/measure.js'
 import { CYCLE, Sequence } from '../bench/harness/sequence.js'
+import { QUICK } from '../bench/harness/sizes.js'
+import { Stage } from '../bench/harness/stage.js'
 import { messageText } from '../bench/harness/workload.js'
 import { Crowd } from '../bench/load/crowd.js'
 import { writeSections } from '../bench/report/page.js'
 import { atLeast, atMost, cheaperBy, linesOf, under } from '../bench/report/rows.js'
 import { tableOf } from '../bench/report/table.js'
+import { callUnderFaults } from '../bench/scenarios/call-faults.js'
+import { redisServer, startRedis } from './helpers/redis.js'
 import { releases } from './helpers/released.js'
 
 const RUN = fileURLToPath(new URL('../bench/run.js', import.meta.url))
@@ -55,6 +59,31 @@ test('the boot is measured with and without Fastify\'s own share', async (t) => 
 test('a release is measured beside today\'s code', { skip: releases['0.2'].skip }, async (t) => {
   const { stdout } = await bench('channel-calls', '--quick', '--beside', '0.2')
   t.match(stdout, /\| release 0\.2 +\| [\d.,]+ µs .*×/)
+  t.match(stdout, /\| without +\| [\d.,]+ µs .*\| ≤ 1\.5× /)
+  if (!redisServer.skip) t.match(stdout, /\| scripts sent per call +\| with retry +\| 2(\.\d+)? /)
+})
+
+test('streams and types are measured', async (t) => {
+  const [streams, types] =
+    await Promise.all([bench('stream-items', 'stream-stall', '--quick'), bench('channel-types', '--quick')])
+  t.match(streams.stdout, /\| items one at a time +\| fastify-ws-auth channel \| [\d.,]+ µs/)
+  t.match(streams.stdout, /\| the producer's lead in the stall .* \| met/)
+  t.match(types.stdout, /\| tsc, more than with none \| 2 channels \| -?[\d.]+ s/)
+  t.notMatch(streams.stdout + types.stdout, /NaN|∞/)
+})
+
+test('calls with retry pass their checks under faults, unless the store forgets', { skip: redisServer.skip }, async (t) => {
+  async function withForgetfulStore (stage) {
+    const redis = await startRedis(stage)
+    const admin = redis.client()
+    const forgetting = setInterval(() => admin.del('ws-auth:{default}:calls'), 2)
+    await callUnderFaults(stage, redis, 1).finally(() => clearInterval(forgetting))
+  }
+  const [{ stdout }] = await Promise.all([
+    bench('call-faults', '--quick'),
+    t.rejects(new Stage({ size: QUICK }).play(withForgetfulStore), { message: /ran twice/ })
+  ])
+  t.match(stdout, /\| calls settled +\| Redis +\| 300 /)
 })
 
 test('wrong arguments are refused', async (t) => {

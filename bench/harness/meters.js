@@ -29,6 +29,19 @@ export async function memory () {
   return process.memoryUsage().rss
 }
 
+let resident
+
+export async function watchMemory () {
+  const watch = resident = { before: await memory(), peak: 0 }
+  watch.timer = setInterval(() => { watch.peak = Math.max(watch.peak, process.memoryUsage.rss()) }, 2)
+}
+
+/** The most that the resident bytes have grown since `watchMemory()`, garbage included. */
+export function peakGrowth () {
+  clearInterval(resident.timer)
+  return resident.peak - resident.before
+}
+
 let stall
 
 export function watchStalls () {

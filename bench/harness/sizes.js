@@ -7,11 +7,23 @@ export const FULL = {
   probes: 300,
   nodes: 8,
   revocations: 100_000,
+  streamedBytes: 1e9,
+  channels: 50,
   duration: 400,
   trial: 1_000
 }
 
 /** Shows that everything runs. Its figures mean nothing. */
 export const QUICK = {
-  few: 50, some: 100, many: 300, messages: 500, probes: 20, nodes: 2, revocations: 1_000, duration: 20, trial: 150
+  few: 50,
+  some: 100,
+  many: 300,
+  messages: 500,
+  probes: 20,
+  nodes: 2,
+  revocations: 1_000,
+  streamedBytes: 1e7,
+  channels: 2,
+  duration: 20,
+  trial: 150
 }

@@ -26,6 +26,11 @@ export class Stage {
     return this.#onRelease ? contenders.toSpliced(1, 0, this.#onRelease(contenders[0])) : contenders
   }
 
+  /** Each contender twice, so that neither the order of starting nor one lucky process decides a close race. */
+  mirrored (contenders) {
+    return this.rounds > 1 ? [...contenders, ...contenders.toReversed()] : contenders
+  }
+
   teardown (cleanup) {
     this.#cleanups.push(cleanup)
   }
@@ -57,12 +62,12 @@ export class Stage {
 
   /**
    * Takes a sample of each side in every round, one side at a time, after a round of `warmUp` that does not count.
-   * Gives `{ [side's name]: samples }`. `name` names the profiles.
+   * Gives `{ [side's name]: samples }`, so sides of one name pool theirs. `name` names the profiles.
    */
   async compare (name, sides, sample, warmUp = sample) {
     for (const side of sides) await warmUp(side)
-    const profiled = sides.flatMap((side) =>
-      this.#profile ? Object.entries(side.profiled).map(([part, child]) => [`${name} ${side.name} ${part}`, child]) : []
+    const profiled = (this.#profile ? sides : []).flatMap((side) =>
+      Object.entries(side.profiled ?? {}).map(([part, child]) => [`${name} ${side.name} ${part}`, child])
     )
     for (const [, child] of profiled) await child.call('startProfile')
 

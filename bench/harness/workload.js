@@ -36,6 +36,10 @@ export function messageText (id, size = SMALL) {
   return head + LETTERS.slice(shift, shift + size - head.length)
 }
 
+/** The nth part of a large stream. */
+export const CHUNK_BYTES = 64_000
+export const chunkOf = (nth) => Buffer.alloc(CHUNK_BYTES, messageText(nth))
+
 /** One user in five is an admin, so that the role is a large group and each tenant a small one. */
 export function person (index) {
   return {

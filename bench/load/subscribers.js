@@ -1,4 +1,4 @@
-// Clients that enter channels, or Socket.IO's rooms, call methods there, and count who is present.
+// Clients that enter channels, or Socket.IO's rooms, call methods there, read streams, and count who is present.
 import { setTimeout as sleep } from 'node:timers/promises'
 import { now } from '../harness/clock.js'
 import { serve } from '../harness/serve.js'
@@ -6,19 +6,34 @@ import { messageText } from '../harness/workload.js'
 import { Crowd } from './crowd.js'
 import { wires } from './wires.js'
 
+function request (client, fields) {
+  client.id = (client.id ?? 0) + 1
+  return client.marker + JSON.stringify({ type: 'call', id: client.id, channel: 'news', ...fields })
+}
+
 /** `kinds` tells each kind of text from the server by how it starts, after any marker. */
 const dialects = {
   channel: {
     subscribe: ({ marker }, channel) => marker + JSON.stringify({ type: 'subscribe', id: 2, channel }),
-    call: ({ marker }, text) => `${marker}{"type":"call","id":3,"channel":"news","method":"echo","args":["${text}"]}`,
-    reply: ({ marker }, text) => `${marker}{"type":"result","id":3,"value":"${text}"}`,
-    kinds: { subscribed: '{"type":"subscribed","id":2', replied: '{"type":"result"', presence: '\x17{"c":"lobby"' }
+    call: (client, text) => request(client, { method: 'echo', args: [text], ...client.retry }),
+    stream: (client, args) => request(client, { method: 'items', args, stream: true }),
+    reply: ({ marker, id }, value) => marker + JSON.stringify({ type: 'result', id, value }),
+    itemEnd: (text) => `}\n"${text}"`,
+    kinds: {
+      subscribed: '{"type":"subscribed","id":2',
+      replied: '{"type":"result"',
+      failed: '{"type":"failed"',
+      item: '\x17{"s":',
+      presence: '\x17{"c":"lobby"'
+    }
   },
   'socket.io': {
     subscribe: (client, room) => `422["join",${JSON.stringify(room)}]`,
     call: (client, text) => `423["echo","${text}"]`,
-    reply: (client, text) => `433["${text}"]`,
-    kinds: { subscribed: '432', replied: '433', presence: '42["present"' }
+    stream: (client, args) => `423["items",${args}]`,
+    reply: (client, text) => `433[${JSON.stringify(text) ?? ''}]`,
+    itemEnd: (text) => `,"${text}"]`,
+    kinds: { subscribed: '432', replied: '433', item: '42["item"', presence: '42["present"' }
   }
 }
 dialects['ws-auth.v1'] = dialects.channel
@@ -45,6 +60,12 @@ const handlers = {
     if (client.callsLeft > 0) callNext(client)
     crowd.done()
   },
+  failed: (client, text) => crowd.fail(`a call failed: ${text}`),
+  item (client, text) {
+    if (!text.endsWith(dialect.itemEnd(messageText(client.itemsRead++)))) crowd.fail('an item is wrong or out of order')
+    if (text.includes('"a":1')) client.sendText(`${client.marker}{"type":"read","id":${client.id}}`)
+    crowd.done()
+  },
   presence (client, text) {
     client.updates = (client.updates ?? 0) + 1
     client.listed = (client.listed ?? 0) + countUsers(text)
@@ -69,9 +90,22 @@ serve({
   },
 
   /** Every client makes this many calls, one at a time. Gives their total. */
-  async call (each) {
+  async call (each, withRetry) {
     crowd.add(each * crowd.clients.length)
-    for (const client of crowd.clients) callNext(Object.assign(client, { callsLeft: each }))
+    for (const client of crowd.clients) {
+      if (withRetry) client.retry = { slot: '10.k3v9q0zt7xw', era: client.era }
+      callNext(Object.assign(client, { callsLeft: each }))
+    }
+    await crowd.settled()
+    return each * crowd.clients.length
+  },
+
+  /** Every client reads one stream of this many items. Gives their total. */
+  async stream (each, pause) {
+    crowd.add((each + 1) * crowd.clients.length)
+    for (const client of crowd.clients) {
+      client.sendText(dialect.stream(Object.assign(client, { itemsRead: 0 }), [each, pause]))
+    }
     await crowd.settled()
     return each * crowd.clients.length
   },

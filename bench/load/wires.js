@@ -61,7 +61,8 @@ const channel = {
   prefix: '\x17{"c":"news"}\n',
   other (client, text) {
     if (client.marker === undefined) {
-      client.marker = JSON.parse(text).marker
+      const { marker, channels } = JSON.parse(text)
+      Object.assign(client, { marker, era: channels.era })
       return client.sendText(`${client.marker}{"type":"subscribe","id":1,"channel":"news"}`)
     }
     if (text.includes('"type":"subscribed"')) client.admitted()

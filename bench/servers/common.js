@@ -20,6 +20,14 @@ export async function redisClient (url) {
   return new Redis(url)
 }
 
+/** The source of a stream. With a `pause`, each item comes in a turn of the event loop of its own. */
+export async function * items (count, pause) {
+  for (let nth = 0; nth < count; nth++) {
+    if (pause > 0) await sleep(pause)
+    yield messageText(nth)
+  }
+}
+
 /**
  * Makes this process a contender. `start(options)` gives `{ port, connections(), send(text, target) }`, and may add
  * `revoke(user)` and `received(count)`. `options.onMessage` is `'echo'`, `'relay'` (to the sender's room) or absent.

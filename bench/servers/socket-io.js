@@ -2,7 +2,7 @@
 import jwt from '@fastify/jwt'
 import Fastify from 'fastify'
 import { Server } from 'socket.io'
-import { contend, jwtOptions, listen, redisClient } from './common.js'
+import { contend, items, jwtOptions, listen, redisClient } from './common.js'
 
 contend(async ({ publicKey, onMessage, closeAtExpiry, redis, resume }) => {
   const app = Fastify()
@@ -37,6 +37,12 @@ contend(async ({ publicKey, onMessage, closeAtExpiry, redis, resume }) => {
     if (redis) socket.join(user.sub)
     if (onMessage === 'echo') socket.on('m', (text) => socket.emit('m', text))
     if (onMessage === 'reply') socket.on('echo', (text, reply) => reply(text))
+    if (onMessage === 'stream') {
+      socket.on('items', async (count, pause, reply) => {
+        for await (const item of items(count, pause)) socket.emit('item', item)
+        reply()
+      })
+    }
     if (onMessage === 'join') {
       socket.on('join', (room, reply) => {
         socket.join(room)
