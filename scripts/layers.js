@@ -35,7 +35,7 @@ const MAY_IMPORT_TYPES = { channels: ['resume'], lib: ['resume'] }
 const CORE_ORDER = ['wire', 'groups', 'identity', 'policy', 'connections', 'node', 'handshake']
 
 /** The words of features. No name in the core may have one. */
-const FEATURE_WORDS = /hub|channel|presence|subscription|resum(?!e$)|issuers|introspect|logout|first_?message|redis/i
+const FEATURE_WORDS = /hub|channel|presence|subscription|resum(?!e$)|issuers|introspect|logout|first_?message|redis|postgres/i
 
 function placeOf (file) {
   const [top, ...rest] = relative(root, file).split(sep)

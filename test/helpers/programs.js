@@ -11,8 +11,8 @@ function isExecutable (path) {
 }
 
 /** Finds the first of `names` on PATH. Pass `skip` to the test: it says what to install, and is an error in CI. */
-export function findProgram (names, debianPackage) {
-  const folders = [...process.env.PATH.split(delimiter), '/usr/sbin']
+export function findProgram (names, debianPackage, otherFolders = []) {
+  const folders = [...process.env.PATH.split(delimiter), '/usr/sbin', ...otherFolders]
   const path = [names].flat().flatMap((name) => folders.map((folder) => join(folder, name))).find(isExecutable)
   if (path !== undefined) return { path, skip: false }
   const skip = `needs ${[names].flat()[0]} (Debian: apt-get install ${debianPackage})`

@@ -2,7 +2,7 @@ import { expectKeys, expectOption, isDuration, isName } from '../../support/expe
 
 type Options = typeof DEFAULTS
 
-/** The options that every store shares, as `RedisBrokerOptions` describes them, and the intervals that follow. */
+/** The options that every store shares, as `StoreOptions` describes them, and the intervals that follow. */
 export interface Settings extends Options {
   /** Milliseconds between a node's pulses while it boots, catches up or recovers. */
   pulseInterval: number
@@ -27,21 +27,33 @@ const DEFAULTS = {
   maxTicketBytes: 64 * MIB
 }
 
+/** What a ticket costs beyond its record: its hash, twice, and the store's bookkeeping. */
+export const TICKET_OVERHEAD = 256
+
+/** Lapsed records go a few at a time, so that no call holds the store up. */
+export const LAPSED_PER_CALL = 1000
+
 /** Anything shorter is more likely seconds by mistake, and would keep the link flapping. */
 const MIN_DURATION = 100
 
 const isLongEnough = (value: unknown): boolean => isDuration(value) && Number.isInteger(value) && value >= MIN_DURATION
 
-/** `broker` is the function that was given the options, for messages. */
-export function readSettings (options: Partial<Options>, broker: string): Settings {
+/**
+ * `broker` is the function that was given the options, for messages.
+ * `own` has the defaults of its further options, whose values it checks itself.
+ */
+export function readSettings<Own extends object> (
+  options: Partial<Options>, broker: string, own?: Own
+): Settings & Own {
+  const defaults = { ...DEFAULTS, ...own as Own }
   const expect = (name: keyof Options, holds: boolean, mend: string): void => {
     expectOption(holds, `${broker}.${name}`, mend)
   }
-  expectKeys(options, broker, Object.keys(DEFAULTS))
+  expectKeys(options, broker, Object.keys(defaults))
   // An unset environment variable must not put two apps under the default prefix.
   expect('prefix', !('prefix' in options) || isName(options.prefix), 'be a string that is not empty')
   const given = Object.entries(options).filter(([, value]) => value !== undefined)
-  const settings = { ...DEFAULTS, ...Object.fromEntries(given) }
+  const settings: Options & Own = { ...defaults, ...Object.fromEntries(given) }
 
   const { grace, recoveryWindow } = settings
   const duration = `be a whole number of milliseconds, at least ${MIN_DURATION}`

@@ -49,7 +49,7 @@ export interface StoreConnection {
 
   /**
    * Reports on the shared state, and starts a new era if the store may have lost data. Deletes lapsed records, and
-   * this caller's answers up to `answersRead`. A sender gives no `node`, and is never listed.
+   * may delete this caller's answers up to `answersRead`. A sender gives no `node`, and is never listed.
    */
   pulse (answersRead: string, node?: NodeStatus): Promise<Pulse>
 

@@ -2,13 +2,8 @@
 // matter. Metered services bill each command inside a script, so an idle pulse and a plain write run as few as can be.
 import { CALL_RECORDS } from '../../support/limits.js'
 import { FORMAT } from '../log/format.js'
+import { LAPSED_PER_CALL, TICKET_OVERHEAD } from '../log/settings.js'
 import { streamIds } from './format.js'
-
-/** What a ticket costs beyond its record: its hash, twice, and Redis's bookkeeping. */
-const TICKET_OVERHEAD = 256
-
-/** Lapsed records go a few at a time, so that no call holds Redis up. */
-const LAPSED_PER_CALL = 1000
 
 const SHARED = `
 local state, log, sizes, nodes, restoring, revocations, revocationEnds, tickets, ticketEnds, cursors,

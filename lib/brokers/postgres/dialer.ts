@@ -1,0 +1,98 @@
+// Opens connections like those of the app's pool, and sets them up for the functions in functions.ts.
+import { randomBytes } from 'node:crypto'
+import { setTimeout as sleep } from 'node:timers/promises'
+import type { Client, CustomTypesConfig, Pool } from 'pg'
+import { clientLike, hangUp } from '../../compat/pg.js'
+import { MAX_DELAY } from '../../support/expect.js'
+import type { ConnectionEvents } from '../log/store.js'
+import { unsuitable } from './refusals.js'
+
+const OLDEST_VERSION = 14
+
+/** Every reply is one JSON value, so the app's type parsers do not matter. */
+const AS_JSON = { getTypeParser: () => (value: unknown) => JSON.parse(String(value)) } as CustomTypesConfig
+
+export async function ask<Reply> (client: Client, text: string, values?: unknown[]): Promise<Reply> {
+  const { rows } = await client.query<[Reply]>({ text, values, types: AS_JSON, rowMode: 'array' })
+  return rows[0]![0]
+}
+
+/** `patience` is well past the time at which the broker gives a connection up. Postgres then ends its side too. */
+const settingsSql = (schema: string, patience: number): string => `
+  SET search_path = "${schema}", pg_temp;
+  SET ws_auth.is_broker = on;
+  -- A function must see what was committed while it waited for the lock.
+  SET default_transaction_isolation = 'read committed';
+  -- What Postgres has confirmed must survive a crash.
+  SELECT set_config('synchronous_commit', 'on', false) WHERE current_setting('synchronous_commit') = 'off';
+  SET lock_timeout = 0;
+  SET statement_timeout = ${patience};
+  SET idle_session_timeout = ${patience};
+  -- A listener that has stopped reading would in the end fill the server's queue of notifications.
+  SET tcp_user_timeout = ${patience};
+  -- A plan is kept, and may date from when its table was empty. Each statement has an index that gives its order.
+  SET plan_cache_mode = force_generic_plan;
+  SET enable_seqscan = off;
+  SET enable_bitmapscan = off;
+  SET enable_sort = off;
+  SET jit = off`
+
+/** Opens one session's two connections, and closes them. */
+export class Dialer {
+  readonly #pool: Pool
+  readonly #events: ConnectionEvents
+  readonly #clients: Client[] = []
+
+  constructor (pool: Pool, events: ConnectionEvents) {
+    this.#pool = pool
+    this.#events = events
+  }
+
+  async open (schema: string, timeout: number): Promise<{ writer: Client, reader: Client }> {
+    const [writer, reader] = await Promise.all([this.#dial(), this.#dial()])
+    this.#events.progress()
+    const version = await ask<number>(writer, "SELECT current_setting('server_version_num')::int::text") / 10_000
+    if (version < OLDEST_VERSION) throw unsuitable(`use Postgres ${OLDEST_VERSION} or later`)
+    // Before any setting, which a pooler would pass on to the app's own connections.
+    await expectNotifications(writer, reader, timeout / 5)
+    const settings = settingsSql(schema, Math.min(3 * timeout, MAX_DELAY))
+    await Promise.all([writer.query(settings), reader.query(settings)])
+    return { writer, reader }
+  }
+
+  close (): void {
+    for (const client of this.#clients) hangUp(client)
+  }
+
+  async #dial (): Promise<Client> {
+    const pool = this.#pool
+    const client = clientLike(pool, { query_timeout: undefined, fallback_application_name: 'fastify-ws-auth' })
+    this.#clients.push(client)
+    client.on('error', (error) => this.#events.fail(error))
+    await client.connect()
+    // An app may choose its role in either of these.
+    await pool.options.onConnect?.(client)
+    pool.emit('connect', client)
+    return client
+  }
+}
+
+/**
+ * A pooler in transaction mode takes `LISTEN`, but links a client to a server only during a statement. So the reader
+ * stays silent while the writer notifies it: then nothing can reach it by luck.
+ */
+async function expectNotifications (writer: Client, reader: Client, wait: number): Promise<void> {
+  const channel = `ws_auth_${randomBytes(16).toString('hex')}`
+  let isHeard = false
+  const hearing = new Promise((resolve) => reader.on('notification', (notification) => {
+    if (notification.channel === channel) resolve(isHeard = true)
+  }))
+  await reader.query(`LISTEN ${channel}`)
+  await writer.query(`NOTIFY ${channel}`)
+  await Promise.race([hearing, sleep(wait, undefined, { ref: false })])
+  // On a link that is only slow, the notification comes before this reply.
+  await reader.query(`UNLISTEN ${channel}`)
+  if (isHeard) return
+  throw unsuitable('LISTEN gets no notifications, as behind PgBouncer in transaction mode. Give postgresBroker a ' +
+    'pool that connects to Postgres directly, or through a pooler in session mode')
+}

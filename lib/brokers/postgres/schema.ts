@@ -1,0 +1,66 @@
+// Creates the tables and functions, and checks at boot that this role can use all of them.
+import type { Client } from 'pg'
+import type { BrokerSender } from '../../../types/broker.js'
+import { ask } from './dialer.js'
+import { functionsSql } from './functions.js'
+import { reasonOf, unsuitable } from './refusals.js'
+import { FORMAT_TABLE, TABLES, TABLES_FORMAT, tablesSql } from './tables.js'
+
+export const creationSql = (schema: string): string => tablesSql(schema) + functionsSql(schema)
+
+/** A query for the names of the tables and functions that the schema lacks. */
+function missingSql (schema: string): string {
+  const functions = creationSql(schema).match(/(?<=REPLACE (?:FUNCTION|PROCEDURE) "\w+"\.)\w+/g)!
+  return `
+    SELECT unnest('{${TABLES}}'::name[]) EXCEPT SELECT tablename FROM pg_tables WHERE schemaname = '${schema}'
+    UNION ALL (SELECT unnest('{${functions}}'::name[])
+      EXCEPT SELECT proname FROM pg_proc WHERE pronamespace = to_regnamespace('"${schema}"'))`
+}
+
+/** One statement, so a node that freezes keeps no lock. Of nodes that boot at once, only the first finds work. */
+const migrationSql = (schema: string): string => `DO $migration$ BEGIN
+  PERFORM pg_advisory_xact_lock(hashtext('${schema}'), 0);
+  IF EXISTS (${missingSql(schema)}) THEN ${creationSql(schema)} END IF;
+END $migration$`
+
+/** Gives the statements that would grant what this role lacks. Some rights are first needed long after the boot. */
+const GRANTS = `
+  WITH own AS (SELECT to_regnamespace(quote_ident($1))::oid AS schema)
+  SELECT to_json(ARRAY(SELECT format('GRANT %s %I TO %I;', what, $1, current_user) FROM (
+    SELECT 'USAGE ON SCHEMA' FROM own WHERE NOT has_schema_privilege(schema, 'USAGE')
+    UNION SELECT 'SELECT, INSERT, UPDATE, DELETE ON ALL TABLES IN SCHEMA'
+      FROM own, pg_class, unnest('{SELECT,INSERT,UPDATE,DELETE}'::text[]) AS privilege
+      WHERE relnamespace = schema AND relname = ANY ($2) AND NOT has_table_privilege(oid, privilege)
+    UNION SELECT 'EXECUTE ON ALL ROUTINES IN SCHEMA' FROM own, pg_proc
+      WHERE pronamespace = schema AND NOT has_function_privilege(oid, 'EXECUTE')
+  ) AS lacking (what)))`
+
+async function expectUsable (client: Client, schema: string, hasFormat: boolean): Promise<void> {
+  const grants = await ask<string[]>(client, GRANTS, [schema, TABLES])
+  if (grants.length > 0) throw unsuitable(`its role lacks rights. Have the schema's owner run: ${grants.join(' ')}`)
+  const format = hasFormat ? await ask<number>(client, `SELECT to_json(max(version)) FROM ${FORMAT_TABLE}`) : 0
+  if (format <= TABLES_FORMAT) return
+  throw unsuitable(`the tables in the schema ${schema} are of format ${format}, and this release knows format ` +
+    `${TABLES_FORMAT}. Upgrade fastify-ws-auth, or choose another "schema"`)
+}
+
+export async function checkSchema (
+  client: Client, { schema, migrate }: { schema: string, migrate: boolean }, log: BrokerSender['log']
+): Promise<void> {
+  const missing = await ask<string[]>(client, `SELECT to_json(ARRAY(${missingSql(schema)}))`)
+  // First, since tables of a newer format must be left as they are.
+  await expectUsable(client, schema, !missing.includes(FORMAT_TABLE))
+  if (missing.length > 0) {
+    const problem = `the schema ${schema} ${missing.includes(FORMAT_TABLE) ? 'is not set up' : `lacks ${missing}`}`
+    const mend = `run the SQL that schemaSql('${schema}') of fastify-ws-auth/postgres gives`
+    if (!migrate) throw unsuitable(`${problem}. Remove "migrate: false", or ${mend}`)
+    await client.query(migrationSql(schema)).catch((error) => {
+      if (error.code !== '42501') throw error
+      throw unsuitable(`${problem} (${reasonOf(error)}). Grant its role CREATE on the database, or as an owner ${mend}`)
+    })
+    // Another role may have been first.
+    await expectUsable(client, schema, true)
+  }
+  if (await ask(client, "SELECT to_json(current_setting('autovacuum')::boolean)")) return
+  log.warn('Postgres has autovacuum off, so the broker\'s tables grow until you run VACUUM: turn it on')
+}
