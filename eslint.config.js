@@ -2,7 +2,8 @@ import neostandard from 'neostandard'
 import { layers } from './scripts/layers.js'
 
 /** A line that only opens a test. Its title stays in one piece, so that a search for a failed test finds it. */
-const TEST_TITLE = /^\s*(await )?(t\.)?test\((['"`]).*\3, (\{[^{}]*\}, |\w+, )?(async )?\(t?\) => \{$/
+const TEST_TITLE =
+  /^\s*(await )?(t\.)?test(On\w+)?\((t, )?(['"`]).*\5, (\{[^{}]*\}, |\w+, )?(async )?\((t(, \w+)?)?\) => \{$/
 
 const tapCall = (names) => `CallExpression[callee.object.name="t"][callee.property.name=/^(${names})$/]`
 

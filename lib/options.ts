@@ -29,7 +29,7 @@ export function checkOptions (options: WsAuthOptions): void {
   expectIfGiven('issuers', Array.isArray, 'be an array of { issuer, audience }')
   expectIfGiven('shutdownTimeout', isDurationOrZero, 'be a number of milliseconds')
   expectIfGiven('broker', (value) => isRecord(value) && typeof value.connect === 'function',
-    'be a broker, such as redisBroker(client)')
+    'be a broker, such as redisBroker(client) or postgresBroker(pool)')
 }
 
 export function readHeartbeat (heartbeat: WsAuthOptions['heartbeat'] = {}): Required<HeartbeatOptions> | undefined {

@@ -2,14 +2,13 @@
 import Fastify from 'fastify'
 import wsAuth from 'fastify-ws-auth'
 import { addChannel } from 'fastify-ws-auth/channels'
-import { redisBroker } from 'fastify-ws-auth/redis'
-import { Redis } from 'ioredis'
 import { echo, secret } from '../helpers/app.js'
+import { brokerAt } from '../helpers/broker-at.js'
 
 const app = Fastify()
 await app.register(wsAuth, {
   jwt: { secret },
-  broker: redisBroker(new Redis(process.argv[2]), { prefix: 'app', recoveryWindow: 0 })
+  broker: await brokerAt(process.argv[2], { prefix: 'app', recoveryWindow: 0 })
 })
 addChannel(app, 'room', { policy: 'authenticated', presence: () => null })
 app.get('/ws', { websocket: true }, echo)

@@ -1,7 +1,10 @@
+import { randomUUID } from 'node:crypto'
 import { memoryBroker } from 'fastify-ws-auth'
 import t from 'tap'
 import { gate, sign } from '../helpers/app.js'
 import { fakeClock } from '../helpers/clock.js'
+import { brokerOn } from '../helpers/redis-link.js'
+import { testOnStores } from '../helpers/stores.js'
 import { clientOf, connectionOf, join, speak, startChannels, TENANTS, watch } from './helpers.js'
 
 const ROOM = {
@@ -11,19 +14,28 @@ const ROOM = {
 
 const usersOf = (members) => members.map(({ user }) => user).sort()
 
+/** The tests, which run on each broker. They get `startCluster` for it. */
+const cases = []
+const testOnBrokers = (title, run) => cases.push({ title, run })
+
 /** Nodes on a broker with faults, and a clock that the test moves. */
-async function startCluster (t, count, { room, options } = {}) {
+async function startClusterOn (shared, t, count, { room, options } = {}) {
   const clock = fakeClock(t)
-  const shared = memoryBroker()
+  const links = new Set()
   const channels = []
   async function startNode () {
     /** `silent` drops what the node sends; `answers` is a gate for what it is told in return for a question. */
     const faults = {}
     const broker = {
-      connect (node) {
-        const link = shared.connect({ ...node, answer: async (command) => faults.silent ? null : node.answer(command) })
+      async connect (node) {
+        const answer = async (command) => faults.silent || command === 'all read?' ? null : node.answer(command)
+        const link = await shared.connect({ ...node, answer })
+        links.add(link)
         return {
-          ...link,
+          get trusted () { return link.trusted },
+          publish: (delivery) => link.publish(delivery),
+          revoke: (revocation) => link.revoke(revocation),
+          close: () => links.delete(link) && link.close(),
           send: (delivery) => faults.silent || link.send(delivery),
           async ask (command) {
             const answers = await link.ask(command)
@@ -38,13 +50,24 @@ async function startCluster (t, count, { room, options } = {}) {
       { faults }
     )
   }
-  /** Moves the clock, with all that is on the sockets handled before and after. */
+  /** Moves the clock, with all that is on the sockets handled before and after. The broker carries all in between. */
   async function pass (duration) {
-    const settle = () => Promise.all(
-      channels.filter(({ client }) => client.state === 'open').map(({ sync }) => sync.call('ping').catch(() => {}))
-    )
+    const carry = () => Promise.all([...links].map((link) => link.ask('all read?')))
+    // A call on a link that is already closing would wait for the next link.
+    const ping = ({ sync, client }) => new Promise((resolve) => {
+      client.on('close', resolve)
+      sync.call('ping').then(resolve, resolve)
+    })
+    const settle = () => Promise.all(channels.filter(({ client }) => client.state === 'open').map(ping))
     await settle()
-    await clock.tickAsync(duration)
+    await carry()
+    for (let left = duration; left > 0;) {
+      // Each step is the broker's latency, which matters at both ends.
+      const step = left > 2000 && duration - left > 500 ? 1000 : Math.min(left, 100)
+      left -= step
+      await clock.tickAsync(step)
+      await carry()
+    }
     await settle()
   }
   async function enter (node, claims) {
@@ -70,7 +93,7 @@ async function moveTo (channel, { url }) {
   await channel.subscribed.next()
 }
 
-t.test('there is one entry per user over tabs and nodes, also for one who never listens, and changes come in batches', async (t) => {
+testOnBrokers('there is one entry per user over tabs and nodes, also for one who never listens, and changes come in batches', async (t, startCluster) => {
   const { nodes: [one, two], pass, enter } = await startCluster(t, 2)
   const alice = await enter(one, { sub: 'alice', name: 'Alice' })
   await pass(300)
@@ -93,7 +116,7 @@ t.test('there is one entry per user over tabs and nodes, also for one who never 
   t.strictSame(changesOf(alice), { joined: [], left: ['bob'] })
 })
 
-t.test('a user who is back within five seconds, on any node, never left', async (t) => {
+testOnBrokers('a user who is back within five seconds, on any node, never left', async (t, startCluster) => {
   const { nodes: [one, two], pass, enter } = await startCluster(t, 2)
   const [alice, bob] = [await enter(one, { sub: 'alice' }), await enter(one, { sub: 'bob' })]
   await pass(10_000)
@@ -105,7 +128,7 @@ t.test('a user who is back within five seconds, on any node, never left', async 
   t.strictSame([changesOf(alice), changesOf(bob)], [NO_CHANGE, NO_CHANGE])
 })
 
-t.test('one who is revoked, thrown out or loses the policy leaves at once, even while away', async (t) => {
+testOnBrokers('one who is revoked, thrown out or loses the policy leaves at once, even while away', async (t, startCluster) => {
   const { nodes: [one, two], pass, enter } = await startCluster(t, 2)
   const alice = await enter(one, { sub: 'alice' })
   const users = ['away', 'banned', 'closed', 'revoked']
@@ -122,7 +145,7 @@ t.test('one who is revoked, thrown out or loses the policy leaves at once, even 
   t.strictSame([banned.members, banned.presence.unread], [[], []])
 })
 
-t.test('one who loses the policy while away leaves at once, and one who keeps it stays', async (t) => {
+testOnBrokers('one who loses the policy while away leaves at once, and one who keeps it stays', async (t, startCluster) => {
   const banned = new Set()
   const policy = async (context) =>
     ROOM.policy(context) && context.resource !== undefined && !banned.has(context.identity.user)
@@ -156,7 +179,7 @@ async function namesOfBob (nodes, observers) {
   return [...new Set(lists.map((members) => members.find(({ user }) => user === 'bob')?.info.name))]
 }
 
-t.test('the latest info of a user\'s open tabs is shown, whichever nodes they are on', async (t) => {
+testOnBrokers('the latest info of a user\'s open tabs is shown, whichever nodes they are on', async (t, startCluster) => {
   const { nodes, pass, enter } = await startCluster(t, 2)
   const [one, two] = nodes
   const observers = [await enter(one, { sub: 'alice' }), await enter(two, { sub: 'carol' })]
@@ -184,7 +207,7 @@ t.test('the latest info of a user\'s open tabs is shown, whichever nodes they ar
   }
 })
 
-t.test('later info wins over that of a node whose clock is ahead', async (t) => {
+testOnBrokers('later info wins over that of a node whose clock is ahead', async (t, startCluster) => {
   const { nodes, pass, enter, clock } = await startCluster(t, 3)
   const [fast, watching, empty] = nodes
   const observers = [await enter(watching, { sub: 'alice' })]
@@ -201,7 +224,7 @@ t.test('later info wins over that of a node whose clock is ahead', async (t) => 
 })
 
 for (const oldNode of ['runs', 'has shut down']) {
-  t.test(`one who has changed node and then loses the channel leaves at once, when the old node ${oldNode}`, async (t) => {
+  testOnBrokers(`one who has changed node and then loses the channel leaves at once, when the old node ${oldNode}`, async (t, startCluster) => {
     const banned = new Set()
     const policy = (context) => ROOM.policy(context) && !banned.has(context.identity.user)
     const cluster = await startCluster(t, 4, { room: { policy }, options: TENANTS })
@@ -244,7 +267,7 @@ for (const oldNode of ['runs', 'has shut down']) {
   })
 }
 
-t.test('one who has moved to another tenant, or to none, is not listed as away', async (t) => {
+testOnBrokers('one who has moved to another tenant, or to none, is not listed as away', async (t, startCluster) => {
   const tenants = {}
   const transformClaims = (payload) => ({ ...payload, org: tenants[payload.sub] ?? payload.org })
   const { nodes: [one, two], pass, enter } = await startCluster(t, 2, { options: { ...TENANTS, transformClaims } })
@@ -264,7 +287,7 @@ t.test('one who has moved to another tenant, or to none, is not listed as away',
   t.strictSame(changesOf(alice), { joined: [], left: users.slice(1).sort() })
 })
 
-t.test('info that is deep or odd crosses nodes, and info that cannot be made refuses that subscription alone', async (t) => {
+testOnBrokers('info that is deep or odd crosses nodes, and info that cannot be made refuses that subscription alone', async (t, startCluster) => {
   const circle = {}
   circle.self = circle
   const good = {
@@ -290,7 +313,7 @@ t.test('info that is deep or odd crosses nodes, and info that cannot be made ref
   t.equal(JSON.stringify(deep.members.map(({ info }) => info)), JSON.stringify(Object.values(good)))
 })
 
-t.test('the info follows a refresh, and too much of it refuses that subscription alone', async (t) => {
+testOnBrokers('the info follows a refresh, and too much of it refuses that subscription alone', async (t, startCluster) => {
   const { nodes: [one, two], pass, enter } = await startCluster(t, 2)
   const [alice] = [await enter(one, { sub: 'alice' }), await enter(two, { sub: 'bob' })]
   await pass(300)
@@ -306,7 +329,7 @@ t.test('the info follows a refresh, and too much of it refuses that subscription
   await t.resolves(long.client.channel('sync').call('ping'))
 })
 
-t.test('a silent node\'s users leave within 15 s, and are back when it is', async (t) => {
+testOnBrokers('a silent node\'s users leave within 15 s, and are back when it is', async (t, startCluster) => {
   const { nodes: [one, two], pass, enter } = await startCluster(t, 2)
   const [alice] = [await enter(one, { sub: 'alice' }), await enter(two, { sub: 'bob' })]
   await pass(300)
@@ -321,7 +344,7 @@ t.test('a silent node\'s users leave within 15 s, and are back when it is', asyn
   t.strictSame(changesOf(alice), { joined: ['bob'], left: [] })
 })
 
-t.test('a note that the broker has lost is made up for', async (t) => {
+testOnBrokers('a note that the broker has lost is made up for', async (t, startCluster) => {
   const { nodes: [one, two], pass, enter } = await startCluster(t, 2)
   const [alice] = [await enter(one, { sub: 'alice' }), await enter(two, { sub: 'bob' })]
   await pass(3000)
@@ -335,7 +358,7 @@ t.test('a note that the broker has lost is made up for', async (t) => {
   t.strictSame(changesOf(alice), { joined: ['carol'], left: ['bob'] })
 })
 
-t.test('a member who leaves just as a newcomer\'s node fetches the list is not left in it', async (t) => {
+testOnBrokers('a member who leaves just as a newcomer\'s node fetches the list is not left in it', async (t, startCluster) => {
   const { nodes: [one, two], pass, enter } = await startCluster(t, 2)
   await Promise.all([enter(two, { sub: 'bob' }), enter(two, { sub: 'carol' })])
   await pass(300)
@@ -350,7 +373,7 @@ t.test('a member who leaves just as a newcomer\'s node fetches the list is not l
   t.strictSame(changesOf(alice), { joined: ['alice', 'carol'], left: [] })
 })
 
-t.test('a deploy that replaces every node leaves no ghosts, and no leave and join for those who came back', async (t) => {
+testOnBrokers('a deploy that replaces every node leaves no ghosts, and no leave and join for those who came back', async (t, startCluster) => {
   const { nodes, startNode, pass, enter } = await startCluster(t, 2)
   const [alice, bob] = [
     await enter(nodes[0], { sub: 'alice' }),
@@ -370,7 +393,7 @@ t.test('a deploy that replaces every node leaves no ghosts, and no leave and joi
   t.strictSame(usersOf(await fresh[0].app.wsAuth.channel('room').members()), ['alice', 'bob'])
 })
 
-t.test('a node that shuts down leaves its users to the others for the grace period', async (t) => {
+testOnBrokers('a node that shuts down leaves its users to the others for the grace period', async (t, startCluster) => {
   const { nodes: [one, two], pass, enter } = await startCluster(t, 2)
   const [alice, bob] = [
     await enter(one, { sub: 'alice' }),
@@ -386,7 +409,7 @@ t.test('a node that shuts down leaves its users to the others for the grace peri
   t.strictSame(changesOf(alice), { joined: [], left: ['ghost'] })
 })
 
-t.test('past maxListedMembers a channel reports only a count', async (t) => {
+testOnBrokers('past maxListedMembers a channel reports only a count', async (t, startCluster) => {
   const { nodes: [node], pass, enter } = await startCluster(t, 1, { room: { maxListedMembers: 2 } })
   const [alice] = [await enter(node, { sub: 'alice' }), await enter(node, { sub: 'bob' })]
   await pass(300)
@@ -401,7 +424,7 @@ t.test('past maxListedMembers a channel reports only a count', async (t) => {
   t.strictSame(usersOf(alice.members), ['alice', 'carol'])
 })
 
-t.test('presence is separate per tenant, also for a client that comes back in another', async (t) => {
+testOnBrokers('presence is separate per tenant, also for a client that comes back in another', async (t, startCluster) => {
   const { nodes: [one, two], pass, enter } = await startCluster(t, 2, { options: TENANTS })
   const [alice, bob] = [await enter(one, { sub: 'alice', org: 'acme' }), await enter(two, { sub: 'bob', org: 'acme' })]
   const carol = await enter(two, { sub: 'carol', org: 'umbrella' })
@@ -414,7 +437,7 @@ t.test('presence is separate per tenant, also for a client that comes back in an
   t.strictSame(usersOf(bob.members), ['bob', 'carol'])
 })
 
-t.test('an anonymous subscriber sees the members and is none; the wire is as the protocol says', async (t) => {
+testOnBrokers('an anonymous subscriber sees the members and is none; the wire is as the protocol says', async (t, startCluster) => {
   const policy = 'anonymous'
   const { nodes: [node], pass, enter } = await startCluster(t, 1, {
     room: { policy },
@@ -430,3 +453,14 @@ t.test('an anonymous subscriber sees the members and is none; the wire is as the
     count: 1, members: [[String, 'alice', { name: 'alice' }]], scope: String, settling: Number
   })
 })
+
+function runCases (t, createBroker) {
+  const startCluster = (...args) => startClusterOn(createBroker(), ...args)
+  for (const { title, run } of cases) t.test(title, (t) => run(t, startCluster))
+}
+
+runCases(t, memoryBroker)
+
+// The moving clock must not make a store seem silent.
+const patient = { timeout: 600_000, answerTimeout: 600_000, nodeTimeout: 600_000, grace: Infinity }
+testOnStores(t, 'presence', (t, store) => runCases(t, () => brokerOn(store, { ...patient, prefix: randomUUID() })))

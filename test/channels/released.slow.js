@@ -6,13 +6,13 @@ import { redisServer, startRedis } from '../helpers/redis.js'
 import { released, releases, startReleasedNode } from '../helpers/released.js'
 import { clientOf, connectionOf, join, TENANTS, watch } from './helpers.js'
 import { alice as writer, createDesk, moveTo, save, UNKNOWN } from './retry-suite.js'
-import { lists, startOnRedis } from './redis.js'
+import { lists, startOnStore } from './stores.js'
 
 t.test('channels and presence cross Redis, and a released node beside them notices nothing', { skip: redisServer.skip || released.skip }, async (t) => {
   const redis = await startRedis(t)
   const [one, two, old] = await Promise.all([
-    startOnRedis(t, redis),
-    startOnRedis(t, redis),
+    startOnStore(t, redis),
+    startOnStore(t, redis),
     startReleasedNode(t, { redis })
   ])
   const bystander = await old.connect({ sub: 'old' })
@@ -48,7 +48,7 @@ t.test('a node of 0.2 follows the presence of new nodes', { skip: redisServer.sk
     addChannel(app, 'room', { policy: 'authenticated', presence: () => null })
   }
   const startOld = () => startReleasedNode(t, { release: releases['0.2'], redis, setUp })
-  const [one, two, old] = await Promise.all([startOnRedis(t, redis), startOnRedis(t, redis), startOld()])
+  const [one, two, old] = await Promise.all([startOnStore(t, redis), startOnStore(t, redis), startOld()])
   const alice = await join(t, old, { sub: 'alice' }, 'room')
   const first = await join(t, one, { sub: 'bob' }, 'room')
   await lists(alice, ['alice', 'bob'])

@@ -5,9 +5,9 @@ import { addChannel } from 'fastify-ws-auth/channels'
 import { connect as connectClient } from 'fastify-ws-auth/client'
 import { ANY, createEmitter } from 'fastify-ws-auth/emitter'
 import { addHub } from 'fastify-ws-auth/hub'
-import { redisBroker } from 'fastify-ws-auth/redis'
 import { sign, startApp } from '../helpers/app.js'
-import { redisServer, startRedis } from '../helpers/redis.js'
+import { brokerOn } from '../helpers/redis-link.js'
+import { testOnStores } from '../helpers/stores.js'
 
 const isolated = { keys: ['tenant'], isolate: 'tenant' }
 const alice = { sub: 'alice', org_id: 'acme' }
@@ -82,10 +82,7 @@ t.test('an emitter reaches selections, channels and hubs, and revokes, on the de
   return exercise(t, () => broker)
 })
 
-t.test('and across nodes on Redis', { skip: redisServer.skip }, async (t) => {
-  const redis = await startRedis(t)
-  await t.test('with two nodes', (t) => exercise(t, () => redisBroker(redis.client(), { recoveryWindow: 0 })))
-})
+testOnStores(t, 'and across nodes', (t, store) => exercise(t, () => brokerOn(store)))
 
 t.test('wrong options and arguments are refused by name', async (t) => {
   const broker = memoryBroker()

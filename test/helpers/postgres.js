@@ -1,5 +1,7 @@
 import { execFile, execFileSync, spawn } from 'node:child_process'
-import { existsSync, mkdirSync, mkdtempSync, readdirSync, realpathSync, renameSync, rmSync, writeFileSync } from 'node:fs'
+import {
+  existsSync, mkdirSync, mkdtempSync, readdirSync, realpathSync, renameSync, rmSync, writeFileSync
+} from 'node:fs'
 import { tmpdir } from 'node:os'
 import { dirname, join } from 'node:path'
 import { fileURLToPath } from 'node:url'
@@ -99,7 +101,7 @@ export async function startPostgres (t, { fsync = false, settings, replicaOf } =
   const [dir, port] = [await ownFolder(), await freePort()]
   const [data, saved] = [join(dir, 'data'), join(dir, 'saved')]
   const args = Object.entries({
-    port, fsync, listen_addresses: host, unix_socket_directories: '', ...!fsync && { shared_buffers: '16MB' }, ...settings
+    port, fsync, listen_addresses: host, unix_socket_directories: '', shared_buffers: '32MB', ...settings
   }).flatMap(([name, value]) => ['-c', `${name}=${value}`])
   let child
 

@@ -1,4 +1,5 @@
 import { randomUUID } from 'node:crypto'
+import { postgresBroker } from 'fastify-ws-auth/postgres'
 import { redisBroker } from 'fastify-ws-auth/redis'
 import { until } from './redis.js'
 
@@ -49,15 +50,17 @@ export async function joinAsSender (t, broker) {
   return Object.assign(link, { logs })
 }
 
-/** A broker on `redis`, through the proxy `via` if given. The other options are the broker's. */
-export function brokerOn (redis, { via, clientOptions, ...options } = {}) {
-  const client = redis.client({ lazyConnect: true, ...via && { port: via.port }, ...clientOptions })
-  return redisBroker(client, { prefix: 'app', recoveryWindow: 0, ...options })
+/** A broker on a Redis or a Postgres, through the proxy `via` if given. The other options are the broker's. */
+export function brokerOn (server, { via, clientOptions, ...given } = {}) {
+  const [config, options] = [{ ...via && { port: via.port }, ...clientOptions }, { prefix: 'app', recoveryWindow: 0 }]
+  return server.pool
+    ? postgresBroker(server.pool(config), { ...options, ...given })
+    : redisBroker(server.client({ lazyConnect: true, ...config }), { ...options, ...given })
 }
 
-/** A recording node on `redis`, with the options of `brokerOn`. */
-export function joinRedis (t, redis, { hooks, ...options } = {}) {
-  return joinBroker(t, brokerOn(redis, options), hooks)
+/** A recording node on `server`, with the options of `brokerOn`. */
+export function joinStore (t, server, { hooks, ...options } = {}) {
+  return joinBroker(t, brokerOn(server, options), hooks)
 }
 
 export const key = (name) => `ws-auth:{app}:${name}`

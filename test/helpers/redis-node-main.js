@@ -1,14 +1,12 @@
 // The process behind startNode. It ends by itself once the app has closed, unless something was left running.
 import Fastify from 'fastify'
 import wsAuth from 'fastify-ws-auth'
-import { redisBroker } from 'fastify-ws-auth/redis'
-import { Redis } from 'ioredis'
 import { echo, secret } from './app.js'
+import { brokerAt } from './broker-at.js'
 
-const { port, options } = JSON.parse(process.argv[2])
+const { url, options } = JSON.parse(process.argv[2])
 const app = Fastify({ forceCloseConnections: true })
-const client = new Redis({ host: '127.0.0.1', port, lazyConnect: true })
-await app.register(wsAuth, { jwt: { secret }, broker: redisBroker(client, options) })
+await app.register(wsAuth, { jwt: { secret }, broker: await brokerAt(url, options) })
 app.get('/ws', { websocket: true }, echo)
 
 let timer

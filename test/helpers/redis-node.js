@@ -5,11 +5,11 @@ import { open, upgrade } from './peer.js'
 import { kill } from './redis.js'
 
 /**
- * The plugin with the Redis broker in a process of its own.
- * `redis` is a server or a proxy; the options are the broker's.
+ * The plugin with a broker in a process of its own.
+ * `store` is a server or a proxy; the options are the broker's.
  */
-export async function startNode (t, redis, options) {
-  const settings = { port: redis.port, options: { prefix: 'app', recoveryWindow: 0, ...options } }
+export async function startNode (t, store, options) {
+  const settings = { url: store.url, options: { prefix: 'app', recoveryWindow: 0, ...options } }
   const child = fork(new URL('./redis-node-main.js', import.meta.url), [JSON.stringify(settings)], { execArgv: [] })
   const exited = once(child, 'exit')
   t.teardown(() => kill(child))

@@ -1,27 +1,36 @@
 import { once } from 'node:events'
 import { connect, createServer } from 'node:net'
 
-/** A loopback proxy in front of a test's Redis: one node's network link, which the test can break. */
-export async function startProxy (t, redis) {
+/** What marks a read of the log, and the reply to a write. In Redis that reply is two strings and a null or a list. */
+const MARKS = {
+  redis: { read: 'xread', confirmation: '*3\r\n' },
+  postgres: { read: 'read_on', confirmation: '"id" :' }
+}
+
+/** A loopback proxy in front of a test's store: one node's network link, which the test can break. */
+export async function startProxy (t, store, { records = false } = {}) {
+  const marks = MARKS[store.pool ? 'postgres' : 'redis']
   const links = new Set()
   let state = 'open'
   let trap
+  const sent = []
 
   const server = createServer({ noDelay: true }, (inner) => {
     if (state === 'cut') return inner.destroy()
-    const outer = connect({ host: redis.host, port: redis.port, noDelay: true })
+    const outer = connect({ host: store.host, port: store.port, noDelay: true })
     const link = { silent: state === 'silent', end: () => [inner, outer].forEach((socket) => socket.destroy()) }
     links.add(link)
+    if (records) sent.push(link.sent = [])
     inner.on('data', (chunk) => {
       if (link.silent) return
-      link.reads ||= chunk.includes('xread')
+      link.sent?.push(chunk)
+      link.reads ||= chunk.includes(marks.read)
       if (trap !== undefined && chunk.includes(trap.text)) link.trap = trap
       outer.write(chunk)
     })
     outer.on('data', (chunk) => {
       if (link.silent) return
-      // A reply of two strings and a null or a list, as a write to the log gets.
-      if (link.trap === undefined || !chunk.includes('*3\r\n')) return inner.write(chunk)
+      if (link.trap === undefined || !chunk.includes(marks.confirmation)) return inner.write(chunk)
       trap = undefined
       proxy.cut()
       link.trap.resolve()
@@ -32,11 +41,14 @@ export async function startProxy (t, redis) {
         if (inner.destroyed && outer.destroyed) links.delete(link)
       })
     }
-  }).listen(0, redis.host)
+  }).listen(0, store.host)
   await once(server, 'listening')
 
   const proxy = {
     port: server.address().port,
+    url: store.url?.replace(`:${store.port}`, `:${server.address().port}`),
+    /** With `records`, all that was sent to the store. */
+    traffic: () => Buffer.concat(sent.flat()).toString(),
     /** Ends every connection and refuses new ones. */
     cut () {
       state = 'cut'
@@ -51,7 +63,7 @@ export async function startProxy (t, redis) {
     silence (role) {
       for (const link of links) link.silent ||= link.reads === (role === 'reader')
     },
-    /** Lets the write that holds `text` reach Redis, and cuts the link instead of passing on the reply. */
+    /** Lets the write that holds `text` reach the store, and cuts the link instead of passing on the reply. */
     cutBeforeConfirming: (text) => new Promise((resolve) => { trap = { text, resolve } }),
     restore () {
       state = 'open'

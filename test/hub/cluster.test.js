@@ -1,9 +1,10 @@
 import t from 'tap'
 import { memoryBroker } from 'fastify-ws-auth'
-import { redisBroker } from 'fastify-ws-auth/redis'
 import WebSocket from 'ws'
 import { sign } from '../helpers/app.js'
-import { redisServer, startRedis } from '../helpers/redis.js'
+import { brokerOn } from '../helpers/redis-link.js'
+import { startProxy } from '../helpers/redis-proxy.js'
+import { testOnStores } from '../helpers/stores.js'
 import { alice, bob, packing, startHub } from './helpers.js'
 
 /** Negotiates and refreshes on `front`, with its socket on `back`. Gives the secrets that it used, too. */
@@ -68,20 +69,10 @@ t.test('negotiate, upgrade and refresh need no sticky routing', async (t) => {
   await exercise(t, () => broker)
 })
 
-t.test('the same holds on Redis, which sees no token of either kind', { skip: redisServer.skip }, async (t) => {
-  const redis = await startRedis(t)
-  const observer = redis.client()
-  await observer.ping()
-  const monitor = await observer.monitor()
-  t.teardown(() => monitor.disconnect())
-  let traffic = ''
-  const sawEnd = new Promise((resolve) => monitor.on('monitor', (time, args) => {
-    traffic += args.join(' ')
-    if (args[1] === 'end of test') resolve()
-  }))
-
-  const secrets = await exercise(t, () => redisBroker(redis.client(), { prefix: 'app', recoveryWindow: 0 }))
-  await Promise.all([observer.echo('end of test'), sawEnd])
+testOnStores(t, 'the same holds on a store, which sees no token of either kind', async (t, store) => {
+  const via = await startProxy(t, store, { records: true })
+  const secrets = await exercise(t, () => brokerOn(store, { via }))
+  const traffic = via.traffic()
   t.matchStrict(traffic, 'credential')
   for (const secret of secrets) t.notOk(traffic.includes(secret.split('.').at(-1)))
 })

@@ -69,7 +69,7 @@ async function checkInstalled (t, source) {
   t.strictSame(
     [...loaded, './package.json'],
     Object.keys(manifest.exports),
-    'require and import agree on every subpath, without ioredis'
+    'require and import agree on every subpath, without ioredis and pg'
   )
 }
 

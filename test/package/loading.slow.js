@@ -8,7 +8,7 @@ import { root } from '../../scripts/project.js'
 import { createAppWithCopy } from './copied.js'
 import { run, runTool } from './tools.js'
 
-const OPTIONAL = /^(jose$|lib\/(hub|calls|channels|resume|issuers|first-message|integrations|brokers\/(log|redis))\/)/
+const OPTIONAL = /^(jose$|lib\/(hub|calls|channels|resume|issuers|first-message|integrations|brokers\/(log|redis|postgres))\/)/
 
 /** `app.wsAuth.channel()` is there in every app. */
 const IN_EVERY_APP = ['lib/channels/audience.ts', 'lib/channels/presence/report.ts']
@@ -114,7 +114,7 @@ t.test('each feature works after Jest has reset its modules, though it then load
 })
 
 t.test('the subpaths that need no app load neither the plugin nor jose', async (t) => {
-  for (const subpath of ['emitter', 'providers', 'redis']) {
+  for (const subpath of ['emitter', 'providers', 'redis', 'postgres']) {
     const program = `require('fastify-ws-auth/${subpath}'); console.log(loadedFiles.join())`
     const loaded = (await run(app, process.execPath, '--eval', program)).trim().split(',')
     const sources = loaded.flatMap((file) => sourcesOf[file])

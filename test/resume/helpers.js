@@ -1,7 +1,7 @@
 import { connect } from 'fastify-ws-auth/client'
-import { redisBroker } from 'fastify-ws-auth/redis'
 import WebSocket from 'ws'
 import { sign, startApp } from '../helpers/app.js'
+import { brokerOn } from '../helpers/redis-link.js'
 
 export const numbered = (name, from, to) => Array.from({ length: to - from }, (_, nth) => `${name} ${from + nth}`)
 
@@ -22,14 +22,9 @@ export function startResuming (t, options, addRoutes) {
   })
 }
 
-/** `via` is a proxy in front of `redis`. `broker` has the broker's options; the rest are the plugin's. */
-export function startOnRedis (t, redis, { via = redis, broker, ...options } = {}, addRoutes) {
-  const client = redis.client({ lazyConnect: true, port: via.port })
-  return startResuming(
-    t,
-    { broker: redisBroker(client, { recoveryWindow: 0, nodeTimeout: 60_000, ...broker }), ...options },
-    addRoutes
-  )
+/** `via` is a proxy in front of `store`. `broker` has the broker's options; the rest are the plugin's. */
+export function startOnStore (t, store, { via, broker, ...options } = {}, addRoutes) {
+  return startResuming(t, { broker: brokerOn(store, { via, nodeTimeout: 60_000, ...broker }), ...options }, addRoutes)
 }
 
 /** The real client, on a link that the test can break. After a break it stays away until `comeBack`. */

@@ -1,7 +1,8 @@
 import t from 'tap'
 import { startProxy } from '../helpers/redis-proxy.js'
-import { redisServer, startRedis, until } from '../helpers/redis.js'
-import { startOnRedis, Traveller } from './helpers.js'
+import { until } from '../helpers/redis.js'
+import { testOnStores } from '../helpers/stores.js'
+import { startOnStore, Traveller } from './helpers.js'
 
 const SEEDS = process.env.SEED ? [Number(process.env.SEED)] : [1, 2]
 const STEPS = 250
@@ -32,14 +33,14 @@ class Reader {
   }
 }
 
-async function play (t, redis, seed) {
+async function play (t, store, seed) {
   const random = (below) => (seed = seed * 48271 % 2147483647) % below
   const pick = (list) => list[random(list.length)]
   const broker = { prefix: `seed ${seed}`, recoveryWindow: 100, grace: Infinity }
   let [nodeCount, sent, resumes] = [0, 0, 0]
   async function startNode () {
-    const [name, proxy] = [`node${nodeCount++}`, await startProxy(t, redis)]
-    return { ...await startOnRedis(t, redis, { via: proxy, broker }), name, proxy }
+    const [name, proxy] = [`node${nodeCount++}`, await startProxy(t, store)]
+    return { ...await startOnStore(t, store, { via: proxy, broker }), name, proxy }
   }
   const nodes = await Promise.all([startNode(), startNode(), startNode()])
   const readers = USERS.map((user) => new Reader(user, pick(ROLES)))
@@ -142,7 +143,6 @@ async function play (t, redis, seed) {
   t.ok(resumes >= 10, `${resumes} resumes over ${sent} messages were exact`)
 }
 
-t.test('every resume is exact, and none is refused without cause, whatever links and nodes do', { skip: redisServer.skip }, async (t) => {
-  const redis = await startRedis(t)
-  for (const seed of SEEDS) await t.test(`seed ${seed}`, (t) => play(t, redis, seed))
+testOnStores(t, 'every resume is exact, and none is refused without cause, whatever links and nodes do', async (t, store) => {
+  for (const seed of SEEDS) await t.test(`seed ${seed}`, (t) => play(t, store, seed))
 })

@@ -1,13 +1,13 @@
 import t from 'tap'
 import { redisServer, startRedis } from '../helpers/redis.js'
 import { released, startReleasedNode } from '../helpers/released.js'
-import { startOnRedis, Traveller } from './helpers.js'
+import { startOnStore, Traveller } from './helpers.js'
 
 const skip = redisServer.skip || released.skip
 
 t.test('a released node\'s messages are replayed, and a visit to it ends the position', { skip }, async (t) => {
   const redis = await startRedis(t)
-  const start = () => startOnRedis(t, redis, { broker: { prefix: 'app', recoveryWindow: 100 } })
+  const start = () => startOnStore(t, redis, { broker: { prefix: 'app', recoveryWindow: 100 } })
   const [a, old] = await Promise.all([start(), startReleasedNode(t, { redis })])
   const alice = await Traveller.arrive(t, a)
   alice.vanish()

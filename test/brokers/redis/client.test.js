@@ -1,6 +1,6 @@
 import t from 'tap'
 import { redisBroker } from 'fastify-ws-auth/redis'
-import { joinBroker, joinRedis, key, message, numbers, unavailable } from '../../helpers/redis-link.js'
+import { joinBroker, joinStore, key, message, numbers, unavailable } from '../../helpers/redis-link.js'
 import { startProxy } from '../../helpers/redis-proxy.js'
 import { redisServer, startRedis, until } from '../../helpers/redis.js'
 
@@ -45,8 +45,8 @@ t.test('the broker and the client it is given', { skip }, async (t) => {
     t.test(`messages arrive once across a cut with ${Object.keys(clientOptions).join(', ')}`, async (t) => {
       const proxy = await startProxy(t, redis)
       const [a, b] = await Promise.all([
-        joinRedis(t, redis, { clientOptions, via: proxy }),
-        joinRedis(t, redis, { clientOptions })
+        joinStore(t, redis, { clientOptions, via: proxy }),
+        joinStore(t, redis, { clientOptions })
       ])
       const cut = proxy.cutBeforeConfirming('first')
       a.link.send(message('first'))
@@ -58,7 +58,7 @@ t.test('the broker and the client it is given', { skip }, async (t) => {
       await a.link.putTicket('key', 'value', 60_000)
       t.equal(await b.link.takeTicket('key'), 'value')
       await a.link.revoke({ kind: 'jti', value: 'a', at: 5 })
-      t.strictSame([...(await joinRedis(t, redis, { clientOptions })).revocations()], [
+      t.strictSame([...(await joinStore(t, redis, { clientOptions })).revocations()], [
         { kind: 'jti', value: 'a', at: 5 }
       ])
       t.equal(b.stats().outages, 0)
@@ -70,7 +70,7 @@ t.test('the broker and the client it is given', { skip }, async (t) => {
     const client = redis.client({ connectionName: 'mine' })
     const countConnections = async () => (await admin.client('LIST')).match(/name=mine/g).length
     await client.ping()
-    const reader = await joinRedis(t, redis)
+    const reader = await joinStore(t, redis)
     const node = await joinBroker(t, redisBroker(client, { prefix: 'app', recoveryWindow: 0 }))
     t.equal(await countConnections(), 3)
     for (const number of numbers(0, 100)) node.link.send(message(number))
@@ -84,20 +84,20 @@ t.test('the broker and the client it is given', { skip }, async (t) => {
 
   t.test('prefixes that differ only in braces or escapes stay apart', async (t) => {
     const prefixes = ['a', '{a}', 'a}', '}', '%7D', 'a}:log']
-    const nodes = await Promise.all(prefixes.map((prefix) => joinRedis(t, redis, { prefix })))
+    const nodes = await Promise.all(prefixes.map((prefix) => joinStore(t, redis, { prefix })))
     for (const node of nodes) t.strictSame(await node.link.ask('anyone?'), [])
     for (const name of await admin.keys('*')) t.match(name, /^ws-auth:\{[^{}]+\}:[a-z-]+$/)
   })
 
   t.test('a turn of sends is one entry', async (t) => {
-    const [a, b] = await Promise.all([joinRedis(t, redis), joinRedis(t, redis)])
+    const [a, b] = await Promise.all([joinStore(t, redis), joinStore(t, redis)])
     for (const number of numbers(0, 5000)) a.link.send(message(number))
     await b.receives('4999')
     t.equal(await admin.xlen(key('log')), 2, 'beside the one that opens the era')
   })
 
   t.test('tickets are bounded, and lapsed ones make room', async (t) => {
-    const { link } = await joinRedis(t, redis, { maxTicketBytes: 600 })
+    const { link } = await joinStore(t, redis, { maxTicketBytes: 600 })
     await link.putTicket('a', 'a', 60_000)
     await link.putTicket('b', 'b', 60_000)
     await t.rejects(link.putTicket('c', 'c', 60_000), { ...unavailable, message: /maxTicketBytes/ })
@@ -114,16 +114,16 @@ t.test('the broker and the client it is given', { skip }, async (t) => {
   t.test('a slow answer is awaited past timeout and nodeTimeout, but not past answerTimeout', async (t) => {
     const answer = (delay) => new Promise((resolve) => setTimeout(resolve, delay, 'done').unref())
     const options = { timeout: 1000, nodeTimeout: 1000 }
-    const slow = await joinRedis(t, redis, { ...options, hooks: { answer } })
-    const patient = await joinRedis(t, redis, options)
+    const slow = await joinStore(t, redis, { ...options, hooks: { answer } })
+    const patient = await joinStore(t, redis, options)
     t.strictSame(await patient.link.ask(1500), ['done'])
-    const hasty = await joinRedis(t, redis, { answerTimeout: 500 })
+    const hasty = await joinStore(t, redis, { answerTimeout: 500 })
     await t.rejects(hasty.link.ask(600_000), { ...unavailable, message: slow.id })
   })
 
   t.test('a command that a node cannot run rejects the asker', async (t) => {
-    const a = await joinRedis(t, redis)
-    const b = await joinRedis(t, redis, { hooks: { answer () { throw new Error('unknown command') } } })
+    const a = await joinStore(t, redis)
+    const b = await joinStore(t, redis, { hooks: { answer () { throw new Error('unknown command') } } })
     await t.rejects(a.link.ask('future'), { ...unavailable, message: `node ${b.id} could not answer` })
     t.equal(b.logged(/unknown command/).length, 1)
   })
@@ -136,14 +136,14 @@ t.test('the broker and the client it is given', { skip }, async (t) => {
       [{ db: 99 }, /DB index/]
     ]
     for (const [clientOptions, message] of cases) {
-      await t.rejects(joinRedis(t, redis, { clientOptions }), { ...unavailable, message })
+      await t.rejects(joinStore(t, redis, { clientOptions }), { ...unavailable, message })
     }
   })
 })
 
 t.test('a used ticket does not come back with older data', { skip }, async (t) => {
   const redis = await startRedis(t)
-  const node = await joinRedis(t, redis)
+  const node = await joinStore(t, redis)
   await node.link.putTicket('key', 'value', 600_000)
   await redis.client().save()
   t.equal(await node.link.takeTicket('key'), 'value')

@@ -1,7 +1,7 @@
 import { randomUUID } from 'node:crypto'
 import t from 'tap'
 import { redisBroker } from 'fastify-ws-auth/redis'
-import { joinBroker, joinRedis, key, message, numbers, unavailable } from '../../helpers/redis-link.js'
+import { joinBroker, joinStore, key, message, numbers, unavailable } from '../../helpers/redis-link.js'
 import { redisServer, startRedisCluster } from '../../helpers/redis.js'
 import { brokerSuite } from '../suite.js'
 import { documentedUser } from './acl.js'
@@ -33,12 +33,12 @@ t.test('a Redis Cluster of three', { skip: redisServer.skip }, async (t) => {
     const { rules, clusterRules, clientOptions } = documentedUser
     await Promise.all(admins.map((admin) => admin.acl('SETUSER', clientOptions.username, ...rules, ...clusterRules)))
     const options = { prefix: 'acl', clientOptions: { redisOptions: clientOptions } }
-    const [a, b] = await Promise.all([joinRedis(t, cluster, options), joinRedis(t, cluster, options)])
+    const [a, b] = await Promise.all([joinStore(t, cluster, options), joinStore(t, cluster, options)])
     t.strictSame([await a.link.ask('count'), a.logs], [[{ command: 'count', from: b.id }], []])
   })
 
   t.test('messages survive a move of their slot to another master', async (t) => {
-    const [a, b] = await Promise.all([joinRedis(t, cluster), joinRedis(t, cluster)])
+    const [a, b] = await Promise.all([joinStore(t, cluster), joinStore(t, cluster)])
     const slot = await admins[0].cluster('KEYSLOT', key('log'))
     const from = await ownerOf(key('log'))
     const to = (from + 1) % 3
@@ -67,8 +67,8 @@ t.test('a Redis Cluster of three', { skip: redisServer.skip }, async (t) => {
 
   t.test('fan-out resumes when the master that holds the keys restarts', async (t) => {
     const [a, b] = await Promise.all([
-      joinRedis(t, cluster, { prefix: 'restart' }),
-      joinRedis(t, cluster, { prefix: 'restart' })
+      joinStore(t, cluster, { prefix: 'restart' }),
+      joinStore(t, cluster, { prefix: 'restart' })
     ])
     const master = cluster.servers[await ownerOf('*{restart}:log')]
     await a.link.ask('both there?')
@@ -81,6 +81,6 @@ t.test('a Redis Cluster of three', { skip: redisServer.skip }, async (t) => {
 
   t.test('a client for a single server stops the boot', async (t) => {
     const stranger = cluster.servers[(await ownerOf(key('log')) + 1) % 3]
-    await t.rejects(joinRedis(t, stranger), { ...unavailable, message: /MOVED/ })
+    await t.rejects(joinStore(t, stranger), { ...unavailable, message: /MOVED/ })
   })
 })

@@ -1,7 +1,7 @@
 // These literals are what released nodes have stored. Never change them: add a format instead.
 import fc from 'fast-check'
 import t from 'tap'
-import { joinRedis, key, message } from '../../helpers/redis-link.js'
+import { joinStore, key, message } from '../../helpers/redis-link.js'
 import { redisServer, startRedis, until } from '../../helpers/redis.js'
 
 const BODY = Buffer.from([
@@ -32,7 +32,7 @@ t.test('format 1', { skip: redisServer.skip }, async (t) => {
   const text = (data) => Buffer.from(`S\0\0\0\x011T\0\0\0${String.fromCharCode(data.length)}${data}`)
 
   t.test('is what a node writes', async (t) => {
-    const node = await joinRedis(t, redis, { hooks: { id: 'n1' } })
+    const node = await joinStore(t, redis, { hooks: { id: 'n1' } })
     for (const delivery of DELIVERIES) node.link.send(delivery)
     await Promise.all([
       node.link.ask('count'),
@@ -61,7 +61,7 @@ t.test('format 1', { skip: redisServer.skip }, async (t) => {
   })
 
   t.test('is what a node reads from the log, and answers in', async (t) => {
-    const node = await joinRedis(t, redis, {
+    const node = await joinStore(t, redis, {
       hooks: { id: 'n1', answer: async () => 7, revoke: (revocation) => { t.strictSame(revocation, REVOCATION) } }
     })
     await append({ body: BODY })
@@ -80,7 +80,7 @@ t.test('format 1', { skip: redisServer.skip }, async (t) => {
 
   t.test('names the audience of a drop, and one that cannot be read is everyone', async (t) => {
     const audiences = []
-    const node = await joinRedis(t, redis, {
+    const node = await joinStore(t, redis, {
       maxQueuedBytes: 100,
       hooks: { missed: (cause, selector) => audiences.push(selector) }
     })
@@ -95,7 +95,7 @@ t.test('format 1', { skip: redisServer.skip }, async (t) => {
 
   t.test('is what a node reads from the stores', async (t) => {
     await admin.zadd(key('revocations'), 1700000000000, MEMBER)
-    const node = await joinRedis(t, redis)
+    const node = await joinStore(t, redis)
     t.strictSame([...node.revocations()], [REVOCATION])
     await admin.hset(key('tickets'), 'hash', TICKET, 'newer', '{"v":2,"value":"identity"}')
     await admin.zadd(key('ticket-ends'), 32503680000000, 'hash', 32503680000000, 'newer')
@@ -105,7 +105,7 @@ t.test('format 1', { skip: redisServer.skip }, async (t) => {
   })
 
   t.test('what cannot be read is logged without its content and skipped', async (t) => {
-    const [node, sender] = await Promise.all([joinRedis(t, redis), joinRedis(t, redis)])
+    const [node, sender] = await Promise.all([joinStore(t, redis), joinStore(t, redis)])
     const oddities = [
       () => admin.xadd(key('log'), '*', 'private', 'private'),
       () => admin.xadd(key(`answers:${node.id}`), '*', 'answer', 'private'),
@@ -130,7 +130,7 @@ t.test('format 1', { skip: redisServer.skip }, async (t) => {
   })
 
   t.test('no body stops the reader', async (t) => {
-    const node = await joinRedis(t, redis)
+    const node = await joinStore(t, redis)
     const item = fc.tuple(fc.constantFrom(...'STBCR?'), fc.oneof(fc.json(), fc.string())).map(([type, payload]) => {
       const header = Buffer.from(`${type}\0\0\0\0`)
       header.writeUInt32BE(Buffer.byteLength(payload), 1)

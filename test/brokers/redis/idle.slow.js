@@ -1,7 +1,7 @@
 // With the default options, so these take real seconds.
 import { setTimeout as sleep } from 'node:timers/promises'
 import t from 'tap'
-import { brokerOn, joinAsSender, joinRedis } from '../../helpers/redis-link.js'
+import { brokerOn, joinAsSender, joinStore } from '../../helpers/redis-link.js'
 import { startProxy } from '../../helpers/redis-proxy.js'
 import { redisServer, startRedis, until } from '../../helpers/redis.js'
 import { releases, startReleasedNode } from '../../helpers/released.js'
@@ -26,7 +26,7 @@ async function recordCommands (t, redis) {
 
 const shortestGap = (commands) => Math.min(...commands.slice(1).map(({ at }, i) => at - commands[i].at))
 
-const JOINERS = { node: joinRedis, sender: (t, redis) => joinAsSender(t, brokerOn(redis)) }
+const JOINERS = { node: joinStore, sender: (t, redis) => joinAsSender(t, brokerOn(redis)) }
 
 for (const [kind, join] of Object.entries(JOINERS)) {
   // A slow machine can only widen the gaps.
@@ -46,7 +46,7 @@ for (const role of ['reader', 'writer']) {
   t.test(`an idle node gives up a silent ${role} connection within timeout`, { skip }, async (t) => {
     const redis = await startRedis(t)
     const proxy = await startProxy(t, redis)
-    const node = await joinRedis(t, redis, { via: proxy })
+    const node = await joinStore(t, redis, { via: proxy })
     const sent = await recordCommands(t, redis)
     // The worst moment is just after a reply.
     await until(() => sent(role === 'reader' ? 'xread' : 'evalsha').length > 1)
@@ -58,7 +58,7 @@ for (const role of ['reader', 'writer']) {
 }
 
 t.test('a stall of the node itself is no silence of Redis', { skip }, async (t) => {
-  const node = await joinRedis(t, await startRedis(t), { timeout: 1000 })
+  const node = await joinStore(t, await startRedis(t), { timeout: 1000 })
   await node.link.ask('count')
   await new Promise((resolve) =>
     setImmediate(() => resolve(Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, 1500)))
@@ -71,7 +71,7 @@ for (const release of Object.values(releases)) {
   t.test(`an idle node and one of ${release.version} never count each other as dead`, { skip: release.skip || skip }, async (t) => {
     const redis = await startRedis(t)
     const old = await startReleasedNode(t, { release, redis })
-    const node = await joinRedis(t, redis)
+    const node = await joinStore(t, redis)
     const oldStats = () => old.run((app) => app.wsAuth.stats().broker)
     await until(async () => (await oldStats()).otherNodes === 1)
     const seen = new Set()

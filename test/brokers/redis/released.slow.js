@@ -3,7 +3,7 @@ import { key } from '../../helpers/redis-link.js'
 import { startProxy } from '../../helpers/redis-proxy.js'
 import { redisServer, startRedis, until } from '../../helpers/redis.js'
 import { releases, startReleasedNode } from '../../helpers/released.js'
-import { claims, refusals, startIsolated, TENANTS } from './tenants.js'
+import { claims, refusals, startIsolated, TENANTS } from '../stores/tenants.js'
 
 for (const release of Object.values(releases)) {
   const name = `a node of ${release.version} takes a tenant's revocation for all tenants, and writes it back so`

@@ -3,7 +3,7 @@ import { Redis } from 'ioredis'
 import t from 'tap'
 import { redisBroker } from 'fastify-ws-auth/redis'
 import { sign, startApp } from '../../helpers/app.js'
-import { brokerOn, joinBroker, joinRedis, key, message } from '../../helpers/redis-link.js'
+import { brokerOn, joinBroker, joinStore, key, message } from '../../helpers/redis-link.js'
 import { ownClient, redisServer, startRedis, until } from '../../helpers/redis.js'
 import { brokerSuite } from '../suite.js'
 
@@ -60,13 +60,13 @@ t.test('the broker suite behind Sentinel, with a client that prefers replicas', 
 
 t.test('when the master is killed, messages and revocations go on with the replica', { skip }, async (t) => {
   const set = await startSentinels(t)
-  const [a, b] = await Promise.all([joinRedis(t, set), joinRedis(t, set)])
+  const [a, b] = await Promise.all([joinStore(t, set), joinStore(t, set)])
   await a.revokeEverywhere({ kind: 'user', value: 'alice', at: 1 })
   await set.master.kill()
   a.link.send(message('meanwhile'))
   await until(() => b.received().length > 0, 120_000)
   t.strictSame([b.received(), a.gaps, b.gaps], [['meanwhile'], [], []])
-  t.matchStrict([...(await joinRedis(t, set, { recoveryWindow: 2000 })).revocations()], [{ value: 'alice' }])
+  t.matchStrict([...(await joinStore(t, set, { recoveryWindow: 2000 })).revocations()], [{ value: 'alice' }])
 })
 
 t.test('a node that boots during a failover ends up on the same master as the others', { skip }, async (t) => {
@@ -90,10 +90,10 @@ for (const [state, fill] of [
 ]) {
   t.test(`a first sentinel that ${state} is passed over, and not asked first again`, { skip }, async (t) => {
     const set = await startSentinels(t)
-    const veteran = await joinRedis(t, set)
+    const veteran = await joinStore(t, set)
     set.sentinels[0].freeze()
     fill(t, set.sentinels[0])
-    const newcomer = await joinRedis(t, set)
+    const newcomer = await joinStore(t, set)
     t.ok(newcomer.link.trusted)
 
     const admin = set.master.client()
@@ -125,7 +125,7 @@ t.test('a node boots after the only sentinel that its client names has died', { 
 
 t.test('a node outlives the only sentinel that its client names', { skip }, async (t) => {
   const set = await startSentinels(t)
-  const node = await joinRedis(t, set, { clientOptions: { sentinels: set.addresses.slice(0, 1) } })
+  const node = await joinStore(t, set, { clientOptions: { sentinels: set.addresses.slice(0, 1) } })
   await set.sentinels[0].kill()
   await set.master.client().client('KILL', 'TYPE', 'normal')
   await until(() => node.logged(/is back/).length > 0)

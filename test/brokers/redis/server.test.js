@@ -1,6 +1,6 @@
 // Servers that allow less than a plain Redis does.
 import t from 'tap'
-import { joinRedis, key, message, numbers, unavailable } from '../../helpers/redis-link.js'
+import { joinStore, key, message, numbers, unavailable } from '../../helpers/redis-link.js'
 import { redisServer, startRedis, until } from '../../helpers/redis.js'
 import { SCRIPTS } from '../../../dist/lib/brokers/redis/scripts.js'
 import { isMisconfigured } from '../../../dist/lib/brokers/redis/refusals.js'
@@ -18,7 +18,7 @@ t.test('rights and settings', { skip }, async (t) => {
 
   t.test('the documented ACL user can do everything', async (t) => {
     const options = { clientOptions: { ...clientOptions, db: 1 }, maxStreamEntries: 20 }
-    const [a, b] = await Promise.all([joinRedis(t, redis, options), joinRedis(t, redis, options)])
+    const [a, b] = await Promise.all([joinStore(t, redis, options), joinStore(t, redis, options)])
     await Promise.all(
       numbers(0, 100).map((value) => a.revokeEverywhere({ kind: 'jti', value, at: 1, until: Date.now() + 60_000 }))
     )
@@ -39,7 +39,7 @@ t.test('rights and settings', { skip }, async (t) => {
       if (command === 'INFO') continue
       await forbid(command)
       await t.rejects(
-        joinRedis(t, redis, { clientOptions }),
+        joinStore(t, redis, { clientOptions }),
         { ...unavailable, message: new RegExp(`\\b${command}\\b`, 'i') },
         command
       )
@@ -48,7 +48,7 @@ t.test('rights and settings', { skip }, async (t) => {
   })
 
   t.test('a right that is taken away later is named in the log', async (t) => {
-    const node = await joinRedis(t, redis, { clientOptions, timeout: 1000 })
+    const node = await joinStore(t, redis, { clientOptions, timeout: 1000 })
     await forbid('TIME')
     await until(() => node.logged(/may not run TIME/).length > 0)
     await admin.acl('SETUSER', clientOptions.username, '+time')
@@ -59,7 +59,7 @@ t.test('rights and settings', { skip }, async (t) => {
   t.test('a policy that evicts revocations, or a missing INFO, gets a warning at boot', async (t) => {
     for (const policy of ['allkeys-lru', 'allkeys-random', 'volatile-lru', 'volatile-ttl', 'noeviction']) {
       await admin.config('SET', 'maxmemory-policy', policy)
-      const { logs } = await joinRedis(t, redis)
+      const { logs } = await joinStore(t, redis)
       t.strictSame(
         logs.map((line) => JSON.parse(line).slice(0, 2)),
         policy.startsWith('allkeys') ? [['warn', { policy }]] : []
@@ -67,13 +67,13 @@ t.test('rights and settings', { skip }, async (t) => {
     }
     await forbid('INFO')
     t.matchStrict(
-      (await joinRedis(t, redis, { clientOptions: { ...clientOptions, enableReadyCheck: false } })).logs,
+      (await joinStore(t, redis, { clientOptions: { ...clientOptions, enableReadyCheck: false } })).logs,
       [/allow INFO/]
     )
   })
 
   t.test('a volatile policy evicts tickets and answers, and nothing else', async (t) => {
-    const [a, b] = [await joinRedis(t, redis), await joinRedis(t, redis)]
+    const [a, b] = [await joinStore(t, redis), await joinStore(t, redis)]
     await a.revokeEverywhere({ kind: 'jti', value: 'lapsing', at: 1, until: Date.now() + 600_000 })
     await a.link.putTicket('key', 'value', 600_000)
     await admin.config('SET', 'maxmemory-policy', 'volatile-lru', 'maxmemory', 1)
@@ -86,7 +86,7 @@ t.test('rights and settings', { skip }, async (t) => {
   })
 
   t.test('the eviction of either key of the tickets refuses them, and frees their room', async (t) => {
-    const { link } = await joinRedis(t, redis, { maxTicketBytes: 600 })
+    const { link } = await joinStore(t, redis, { maxTicketBytes: 600 })
     for (const evicted of ['tickets', 'ticket-ends']) {
       for (const name of ['a', 'b']) await link.putTicket(name, 'value', 600_000)
       await admin.del(key(evicted))
@@ -102,7 +102,7 @@ t.test('rights and settings', { skip }, async (t) => {
     const missed = []
     const hooks = { missed: (cause, selector) => missed.push(selector), answer: async (size) => 'x'.repeat(size) }
     const options = { grace: 400 }
-    const [a, b] = await Promise.all([joinRedis(t, redis, options), joinRedis(t, redis, { ...options, hooks })])
+    const [a, b] = await Promise.all([joinStore(t, redis, options), joinStore(t, redis, { ...options, hooks })])
     a.link.send(message('before'))
     const refused = t.rejects(a.link.publish({ selector: 'large', data: Buffer.alloc(2 * MIB) }), {
       ...unavailable, message: /keeps refusing/
@@ -122,7 +122,7 @@ t.test('rights and settings', { skip }, async (t) => {
   t.test('many revocations at once leave in commands of bounded size', async (t) => {
     await admin.config('SET', 'slowlog-log-slower-than', 0, 'slowlog-max-len', 100_000)
     t.teardown(() => admin.config('SET', 'slowlog-log-slower-than', -1))
-    const node = await joinRedis(t, redis)
+    const node = await joinStore(t, redis)
     await Promise.all(numbers(0, 3000).map((value) => node.link.revoke({ kind: 'jti', value, at: 1 })))
     t.equal(await admin.zcard(key('revocations')), 3000)
     const scripts = (await admin.slowlog('GET', -1)).map(([, , , args]) => args).filter(([name]) => /^eval/i.test(name))
@@ -133,7 +133,7 @@ t.test('rights and settings', { skip }, async (t) => {
 
 t.test('a server that lacks a command stops the boot', { skip }, async (t) => {
   const redis = await startRedis(t, { args: ['--rename-command', 'XTRIM', ''] })
-  await t.rejects(joinRedis(t, redis), { ...unavailable, message: /XTRIM/ })
+  await t.rejects(joinStore(t, redis), { ...unavailable, message: /XTRIM/ })
 })
 
 t.test('the refusals of other servers count as a wrong set-up', async (t) => {

@@ -1,18 +1,11 @@
-import { randomUUID } from 'node:crypto'
 import fastifyRedis from '@fastify/redis'
 import t from 'tap'
 import wsAuth from 'fastify-ws-auth'
 import { redisBroker } from 'fastify-ws-auth/redis'
 import { createApp, echo, listen, secret, sign, startApp } from '../../helpers/app.js'
 import { redisServer, startRedis, until } from '../../helpers/redis.js'
-import { brokerSuite } from '../suite.js'
 
 const { skip } = redisServer
-
-t.test('the broker suite on one Redis', { skip }, async (t) => {
-  const client = (await startRedis(t)).client()
-  brokerSuite(t, () => redisBroker(client, { prefix: randomUUID(), recoveryWindow: 0 }))
-})
 
 t.test('the client of @fastify/redis works with the default options, and a closing app still gets its last send out', { skip }, async (t) => {
   const redis = await startRedis(t)

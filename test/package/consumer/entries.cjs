@@ -3,7 +3,7 @@ const assert = require('node:assert/strict')
 const { name, exports: subpaths } = require('fastify-ws-auth/package.json')
 
 async function main () {
-  assert.throws(() => require.resolve('ioredis'), { code: 'MODULE_NOT_FOUND' })
+  for (const peer of ['ioredis', 'pg']) assert.throws(() => require.resolve(peer), { code: 'MODULE_NOT_FOUND' })
   assert.equal(require(name), (await import(name)).default)
   assert.equal(typeof require(name), 'function')
 

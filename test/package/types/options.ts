@@ -4,8 +4,10 @@ import { connect } from 'fastify-ws-auth/client'
 import { addHub } from 'fastify-ws-auth/hub'
 import { addBackChannelLogout } from 'fastify-ws-auth/integrations'
 import { keycloak } from 'fastify-ws-auth/providers'
+import { postgresBroker, schemaSql } from 'fastify-ws-auth/postgres'
 import { redisBroker } from 'fastify-ws-auth/redis'
 import { Cluster, Redis } from 'ioredis'
+import { Client, Pool } from 'pg'
 import { typeOf } from './exact.js'
 
 const app = Fastify()
@@ -38,6 +40,8 @@ app.register(wsAuth, {
 })
 app.register(wsAuth, { broker: redisBroker(new Redis(), { prefix: 'myapp' }) })
 app.register(wsAuth, { broker: redisBroker(new Cluster([])) })
+app.register(wsAuth, { broker: postgresBroker(new Pool(), { prefix: 'myapp', schema: 'sockets', migrate: false }) })
+new Pool().query(schemaSql('sockets'))
 app.get('/open', { websocket: true, policy: false }, (socket) => socket.close(CloseCode.Forbidden))
 addHub(app, '/chat', { methods: { whoami: (call) => typeOf(call.identity.user).is<string | undefined>(true) } })
 typeOf(app.wsAuth.to({ role: ['admin'], tenant: 42 }).count()).is<Promise<number>>(true)
@@ -59,6 +63,8 @@ app.register(wsAuth, { tokenFrom: { cookie: true } })
 app.register(wsAuth, { issuers: [{ issuer: 'https://id.example.com' }] })
 // @ts-expect-error the broker takes a client, not an address
 redisBroker('redis://localhost')
+// @ts-expect-error a client is no pool
+postgresBroker(new Client())
 // @ts-expect-error `true` is no policy
 app.get('/ops', { websocket: true, policy: true }, () => {})
 // @ts-expect-error limits are numbers

@@ -1,18 +1,15 @@
 import t from 'tap'
-import { redisBroker } from 'fastify-ws-auth/redis'
 import { startApp } from '../../helpers/app.js'
-import { redisServer, startRedis } from '../../helpers/redis.js'
-
-const { skip } = redisServer
+import { brokerOn } from '../../helpers/redis-link.js'
+import { testOnStores } from '../../helpers/stores.js'
 
 const MISSED = { code: 1013, reason: 'messages were missed' }
 
 /** Alice of acme and Bob of globex, on another node than `sender`. Nothing leaves its queue within one turn. */
-async function startTenants (t) {
-  const client = (await startRedis(t)).client()
+async function startTenants (t, store) {
   const start = () => startApp(t, {
     claims: { tenant: 'org' },
-    broker: redisBroker(client, { recoveryWindow: 0, maxQueuedBytes: 100_000 })
+    broker: brokerOn(store, { maxQueuedBytes: 100_000 })
   })
   const [{ app: { wsAuth: sender } }, receiver] = await Promise.all([start(), start()])
   const alice = await receiver.connect({ sub: 'alice', org: 'acme' })
@@ -24,8 +21,8 @@ function flood (selectionFor) {
   for (let i = 0; i < 200; i++) selectionFor(i).send('x'.repeat(5000))
 }
 
-t.test('a flood closes its own audience on other nodes, and nobody else loses anything', { skip }, async (t) => {
-  const { sender, receiver, alice, bob } = await startTenants(t)
+testOnStores(t, 'a flood closes its own audience on other nodes, and nobody else loses anything', async (t, store) => {
+  const { sender, receiver, alice, bob } = await startTenants(t, store)
   flood(() => sender.to({ tenant: 'acme' }))
   const [count] = await Promise.all([sender.all().count(), sender.to({ tenant: 'globex' }).publish('news')])
   t.strictSame(await alice.closed, MISSED)
@@ -33,15 +30,15 @@ t.test('a flood closes its own audience on other nodes, and nobody else loses an
   t.equal((await receiver.upgrade('/ws', { token: receiver.app.jwt.sign({ sub: 'carol' }) })).status, 101)
 })
 
-t.test('senders who each leave themselves out are one audience', { skip }, async (t) => {
-  const { sender, alice, bob } = await startTenants(t)
+testOnStores(t, 'senders who each leave themselves out are one audience', async (t, store) => {
+  const { sender, alice, bob } = await startTenants(t, store)
   for (let i = 0; i < 5000; i++) sender.to({ tenant: 'acme' }).except({ connection: i }).send('x')
   await sender.to({ tenant: 'globex' }).publish('news')
   t.strictSame([await alice.closed, await bob.next()], [MISSED, 'news'])
 })
 
-t.test('a flood that keeps changing its target leaves room for small messages', { skip }, async (t) => {
-  const { sender, alice, bob } = await startTenants(t)
+testOnStores(t, 'a flood that keeps changing its target leaves room for small messages', async (t, store) => {
+  const { sender, alice, bob } = await startTenants(t, store)
   flood((i) => sender.to({ user: ['alice', i] }))
   t.ok(sender.stats().broker.dropped > 150)
   await t.resolves(sender.to({ tenant: 'globex' }).publish('news'))
@@ -49,8 +46,8 @@ t.test('a flood that keeps changing its target leaves room for small messages', 
   t.equal(await bob.next(), 'news')
 })
 
-t.test('an audience has its share back once the queue has drained', { skip }, async (t) => {
-  const { sender } = await startTenants(t)
+testOnStores(t, 'an audience has its share back once the queue has drained', async (t, store) => {
+  const { sender } = await startTenants(t, store)
   const drops = []
   for (let round = 0; round < 2; round++) {
     flood(() => sender.to({ tenant: 'nobody' }))
@@ -60,8 +57,8 @@ t.test('an audience has its share back once the queue has drained', { skip }, as
   t.equal(drops[1], 2 * drops[0])
 })
 
-t.test('a connection that joins an audience between two drops is closed too', { skip }, async (t) => {
-  const { sender, alice, bob } = await startTenants(t)
+testOnStores(t, 'a connection that joins an audience between two drops is closed too', async (t, store) => {
+  const { sender, alice, bob } = await startTenants(t, store)
   flood(() => sender.to({ room: 'busy' }))
   const joining = sender.to({ user: 'alice' }).join('busy')
   flood(() => sender.to({ room: 'busy' }))
@@ -71,8 +68,8 @@ t.test('a connection that joins an audience between two drops is closed too', { 
   t.equal(await bob.next(), 'still here')
 })
 
-t.test('sends to single users that fill the queue close those users and no bystander', { skip }, async (t) => {
-  const { sender, alice, bob } = await startTenants(t)
+testOnStores(t, 'sends to single users that fill the queue close those users and no bystander', async (t, store) => {
+  const { sender, alice, bob } = await startTenants(t, store)
   for (let round = 0; round < 3; round++) for (let i = 0; i < 10_000; i++) sender.to({ user: i }).send('x')
   sender.to({ user: 'alice' }).send('x')
   t.ok(sender.stats().broker.queuedBytes <= 100_000)
@@ -83,8 +80,8 @@ t.test('sends to single users that fill the queue close those users and no bysta
   t.strictSame([await alice.closed, await bob.next()], [MISSED, 'still here'])
 })
 
-t.test('everyone is closed when even the reserve has no room left to name the audiences', { skip }, async (t) => {
-  const { sender, bob } = await startTenants(t)
+testOnStores(t, 'everyone is closed when even the reserve has no room left to name the audiences', async (t, store) => {
+  const { sender, bob } = await startTenants(t, store)
   for (let i = 0; i < 100; i++) sender.to({ user: String(i).padEnd(100_000) }).send('x')
   t.strictSame(await bob.closed, MISSED)
 })

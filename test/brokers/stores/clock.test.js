@@ -1,8 +1,9 @@
 import t from 'tap'
 import { nowInSeconds, sign, startApp } from '../../helpers/app.js'
-import { brokerOn, joinAsSender, joinRedis } from '../../helpers/redis-link.js'
+import { brokerOn, joinAsSender, joinStore } from '../../helpers/redis-link.js'
 import { startProxy } from '../../helpers/redis-proxy.js'
-import { redisServer, startRedis, until } from '../../helpers/redis.js'
+import { until } from '../../helpers/redis.js'
+import { testOnStores } from '../../helpers/stores.js'
 
 /** Runs `work` as a machine would whose clock is off by `offset`. */
 function withClockOff (offset, work) {
@@ -15,16 +16,14 @@ function withClockOff (offset, work) {
   }
 }
 
-t.test('clocks that disagree', { skip: redisServer.skip }, async (t) => {
-  const redis = await startRedis(t)
-  const admin = redis.client()
-  t.beforeEach(() => admin.flushall())
-  const start = (t) => startApp(t, { broker: brokerOn(redis) })
+testOnStores(t, 'clocks that disagree', async (t, store) => {
+  t.beforeEach(() => store.flush())
+  const start = (t) => startApp(t, { broker: brokerOn(store) })
 
   const revokers = {
     node: async (t, { app }) => () => app.wsAuth.revoke({ user: 'alice' }, { until: new Date(Date.now() + 60_000) }),
     sender: async (t) => {
-      const sender = await joinAsSender(t, brokerOn(redis))
+      const sender = await joinAsSender(t, brokerOn(store))
       return () => sender.revoke({ kind: 'user', value: 'alice', at: Date.now() })
     }
   }
@@ -47,10 +46,10 @@ t.test('clocks that disagree', { skip: redisServer.skip }, async (t) => {
     })
   }
 
-  t.test('a revocation from before Redis was first reached gets its date then', async (t) => {
-    const via = await startProxy(t, redis)
+  t.test('a revocation from before the store was first reached gets its date then', async (t) => {
+    const via = await startProxy(t, store)
     via.cut()
-    const [here, there] = await Promise.all([startApp(t, { broker: brokerOn(redis, { via, timeout: 500 }) }), start(t)])
+    const [here, there] = await Promise.all([startApp(t, { broker: brokerOn(store, { via, timeout: 500 }) }), start(t)])
     const token = sign({ sub: 'alice', iat: nowInSeconds() - 1 })
     await t.rejects(withClockOff(-60_000, () => here.app.wsAuth.revoke({ user: 'alice' })), {
       code: 'FST_WS_AUTH_BROKER_UNAVAILABLE'
@@ -61,7 +60,7 @@ t.test('clocks that disagree', { skip: redisServer.skip }, async (t) => {
   })
 
   t.test('a date from a clock that is right, such as a logout\'s, is not moved into the future', async (t) => {
-    const [node, sender] = [await joinRedis(t, redis), await joinAsSender(t, brokerOn(redis))]
+    const [node, sender] = [await joinStore(t, store), await joinAsSender(t, brokerOn(store))]
     const at = Date.now()
     await withClockOff(-50_000, () => sender.revoke({ kind: 'user', value: 'alice', at }))
     const [stored] = node.revocations()
@@ -69,7 +68,7 @@ t.test('clocks that disagree', { skip: redisServer.skip }, async (t) => {
   })
 
   t.test('a node warns of it once', async (t) => {
-    const node = await joinRedis(t, redis, { grace: 100 })
+    const node = await joinStore(t, store, { grace: 100 })
     t.strictSame(node.logs, [])
     const { now } = Date
     t.capture(Date, 'now', () => now() - 5000)

@@ -2,24 +2,21 @@ import { randomUUID } from 'node:crypto'
 import { createEmitter } from 'fastify-ws-auth/emitter'
 import { redisBroker } from 'fastify-ws-auth/redis'
 import t from 'tap'
+import { brokerOn } from '../helpers/redis-link.js'
 import { startProxy } from '../helpers/redis-proxy.js'
 import { redisServer, startRedis, until } from '../helpers/redis.js'
-import { numbered, startOnRedis, startResuming, Traveller } from './helpers.js'
+import { testOnStores } from '../helpers/stores.js'
+import { numbered, startOnStore, startResuming, Traveller } from './helpers.js'
 
-if (redisServer.skip) t.plan(0, redisServer.skip)
-else await run()
-
-async function run () {
-  const shared = await startRedis(t)
-
+testOnStores(t, 'resuming', async (t, store) => {
   /**
-   * Gives a way to start nodes of one new cluster. With `recoveryWindow` at 100, a node is quick to find Redis again.
+   * Gives a way to start nodes of one new cluster. With `recoveryWindow` at 100, a node is quick to find it again.
    */
-  function cluster (t, redis = shared, common) {
+  function cluster (t, common) {
     const prefix = randomUUID()
     const start = async ({ broker, ...options } = {}) => {
-      const proxy = await startProxy(t, redis)
-      const node = await startOnRedis(t, redis, {
+      const proxy = await startProxy(t, store)
+      const node = await startOnStore(t, store, {
         via: proxy,
         broker: { prefix, recoveryWindow: 100, ...common, ...broker },
         ...options
@@ -74,9 +71,7 @@ async function run () {
     const lengths = []
     for (const text of numbered('worker', 0, 8)) {
       alice.vanish()
-      const emitter = await createEmitter({
-        broker: redisBroker(shared.client({ lazyConnect: true }), { prefix: start.prefix })
-      })
+      const emitter = await createEmitter({ broker: brokerOn(store, { prefix: start.prefix }) })
       await emitter.to({ user: 'alice' }).publish(text)
       await emitter.close()
       const arrived = alice.next('message')
@@ -86,7 +81,7 @@ async function run () {
     t.ok(lengths[7] < lengths[6] + 10, 'once it has its earlier connections\' ids')
   })
 
-  t.test('what a node delivered before Redis had it is not doubled when it comes late, or on a later resume', async (t) => {
+  t.test('what a node delivered before the store had it is not doubled when it comes late, or on a later resume', async (t) => {
     const start = cluster(t)
     const [a, b, c] = await Promise.all([start(), start(), start()])
     const alice = await Traveller.arrive(t, a)
@@ -123,25 +118,25 @@ async function run () {
     const start = cluster(t)
     const [a, b] = await Promise.all([start(), start()])
     const alice = await Traveller.arrive(t, b)
-    const unconfirmed = a.proxy.cutBeforeConfirming('twice in Redis')
-    a.send('twice in Redis')
+    const unconfirmed = a.proxy.cutBeforeConfirming('stored twice')
+    a.send('stored twice')
     await Promise.all([unconfirmed, alice.next('message')])
     alice.vanish()
     t.equal(await alice.comeBack(await start()), true)
     await a.reconnect()
-    t.strictSame(await alice.news(a), ['twice in Redis'])
+    t.strictSame(await alice.news(a), ['stored twice'])
   })
 
   t.test('a repeat whose first copy a node cannot have seen closes that node\'s connections', async (t) => {
-    const start = cluster(t, shared, { maxStreamEntries: 20 })
+    const start = cluster(t, { maxStreamEntries: 20 })
     const [a, b] = await Promise.all([start(), start()])
     const alice = await Traveller.arrive(t, b)
-    const unconfirmed = a.proxy.cutBeforeConfirming('twice in Redis')
-    a.send('twice in Redis')
+    const unconfirmed = a.proxy.cutBeforeConfirming('stored twice')
+    a.send('stored twice')
     await Promise.all([unconfirmed, alice.next('message')])
     for (const text of numbered('m', 0, 30)) await b.app.wsAuth.to({ user: 'bob' }).publish(text)
     await alice.news()
-    // For a checkpoint that is newer than the start of the stream.
+    // For a checkpoint that is newer than the start of the log.
     await alice.client.refresh()
     await alice.news()
     alice.vanish()
@@ -185,8 +180,8 @@ async function run () {
     t.strictSame([await alice.comeBack(b), await again.comeBack(a), await bob.comeBack(b)], [false, false, true])
   })
 
-  t.test('a new node answers false where the stream has been trimmed, and an old one still resumes', async (t) => {
-    const start = cluster(t, shared, { maxStreamEntries: 20 })
+  t.test('a new node answers false where the log has been trimmed, and an old one still resumes', async (t) => {
+    const start = cluster(t, { maxStreamEntries: 20 })
     const a = await start()
     const [alice, bob] = await Promise.all([Traveller.arrive(t, a), Traveller.arrive(t, a, { sub: 'bob' })])
     for (const client of [alice, bob]) client.vanish()
@@ -200,14 +195,13 @@ async function run () {
     const a = await start()
     const alice = await Traveller.arrive(t, a)
     alice.vanish()
-    await shared.client().xadd(`ws-auth:{${start.prefix}}:log`, '*', 'v', 2)
+    await store.addUnreadableEntry(start.prefix)
     await until(() => a.app.wsAuth.stats().broker.skipped === 1)
     t.equal(await alice.comeBack(), false)
   })
 
-  t.test('Redis comes back empty', async (t) => {
-    const redis = await startRedis(t)
-    const start = cluster(t, redis, { nodeTimeout: 2500 })
+  t.test('the store comes back empty', async (t) => {
+    const start = cluster(t, { nodeTimeout: 2500 })
     const [a, b, behind] = await Promise.all([start(), start(), start()])
     const [alice, bob, carol, dave] = await Promise.all(
       ['alice', 'bob', 'carol', 'dave'].map((sub) => Traveller.arrive(t, a, { sub }))
@@ -217,8 +211,8 @@ async function run () {
     await a.publish('before')
     await until(() => b.app.wsAuth.stats().resume.messages === 1 &&
       a.app.wsAuth.stats().broker.entriesRead === b.app.wsAuth.stats().broker.entriesRead)
-    await redis.kill()
-    await redis.start({ empty: true })
+    await store.kill()
+    await store.start({ empty: true })
     await Promise.all([behind.reconnect(), b.publish('after')])
     await dave.news(b)
     dave.vanish()
@@ -242,29 +236,29 @@ async function run () {
     alice.vanish()
     t.equal(await alice.comeBack(fresh), true, 'and all nodes have one key again')
   })
+})
 
-  t.test('a position in what Redis has forgotten does not resume, also where a restart cannot be seen', async (t) => {
-    const redis = await startRedis(t, { args: ['--user', 'default', 'on', 'nopass', '~*', '+@all', '-info'] })
-    const broker = redisBroker(redis.client({ lazyConnect: true, enableReadyCheck: false }), {
-      recoveryWindow: 100, nodeTimeout: 60_000
-    })
-    const node = await startResuming(t, { broker })
-    const { wsAuth } = node.app
-    const emitter = await createEmitter({
-      broker: redisBroker(redis.client({ lazyConnect: true, enableReadyCheck: false }), { recoveryWindow: 0 }),
-      log: node.app.log
-    })
-    await redis.client({ enableReadyCheck: false }).save()
-    const alice = await Traveller.arrive(t, node)
-    await Promise.all([emitter.all().publish('heard'), alice.next('message')])
-    await alice.drop()
-    await emitter.all().publish('missed')
-    await emitter.all().count()
-    await emitter.close()
-    await redis.kill()
-    await redis.start()
-    await until(() => wsAuth.stats().broker.gaps > 0 && wsAuth.stats().broker.trusted === 1)
-    await wsAuth.to({ user: 'bob' }).publish('later')
-    t.equal(await alice.comeBack(), false)
+t.test('a position in what Redis has forgotten does not resume, also where a restart cannot be seen', { skip: redisServer.skip }, async (t) => {
+  const redis = await startRedis(t, { args: ['--user', 'default', 'on', 'nopass', '~*', '+@all', '-info'] })
+  const broker = redisBroker(redis.client({ lazyConnect: true, enableReadyCheck: false }), {
+    recoveryWindow: 100, nodeTimeout: 60_000
   })
-}
+  const node = await startResuming(t, { broker })
+  const { wsAuth } = node.app
+  const emitter = await createEmitter({
+    broker: redisBroker(redis.client({ lazyConnect: true, enableReadyCheck: false }), { recoveryWindow: 0 }),
+    log: node.app.log
+  })
+  await redis.client({ enableReadyCheck: false }).save()
+  const alice = await Traveller.arrive(t, node)
+  await Promise.all([emitter.all().publish('heard'), alice.next('message')])
+  await alice.drop()
+  await emitter.all().publish('missed')
+  await emitter.all().count()
+  await emitter.close()
+  await redis.kill()
+  await redis.start()
+  await until(() => wsAuth.stats().broker.gaps > 0 && wsAuth.stats().broker.trusted === 1)
+  await wsAuth.to({ user: 'bob' }).publish('later')
+  t.equal(await alice.comeBack(), false)
+})

@@ -4,9 +4,8 @@ import { sign } from '../../helpers/app.js'
 import { numbers, unavailable } from '../../helpers/redis-link.js'
 import { startNode } from '../../helpers/redis-node.js'
 import { startProxy } from '../../helpers/redis-proxy.js'
-import { redisServer, startRedis, until } from '../../helpers/redis.js'
-
-const { skip } = redisServer
+import { until } from '../../helpers/redis.js'
+import { testOnStores } from '../../helpers/stores.js'
 
 // Starting this many processes is slow on a busy machine.
 t.setTimeout(300_000)
@@ -58,10 +57,9 @@ async function startTraffic (nodes) {
   return { peers, flow, expectAll }
 }
 
-t.test('nothing is lost, doubled or reordered when a link is cut and restored', { skip }, async (t) => {
-  const redis = await startRedis(t)
-  const proxy = await startProxy(t, redis)
-  const [a, b] = await Promise.all([startNode(t, redis), startNode(t, proxy)])
+testOnStores(t, 'nothing is lost, doubled or reordered when a link is cut and restored', async (t, store) => {
+  const proxy = await startProxy(t, store)
+  const [a, b] = await Promise.all([startNode(t, store), startNode(t, proxy)])
   const traffic = await startTraffic({ a, b })
   for (const cut of [() => proxy.cut(), () => proxy.cutBeforeConfirming('b '), () => proxy.cut()]) {
     await cut()
@@ -73,24 +71,22 @@ t.test('nothing is lost, doubled or reordered when a link is cut and restored', 
   await traffic.expectAll(t)
 })
 
-t.test('nothing is lost, doubled or reordered when Redis is killed and restarts with its data', { skip }, async (t) => {
-  const redis = await startRedis(t, { durable: true })
-  const [a, b] = await Promise.all([startNode(t, redis), startNode(t, redis)])
+testOnStores(t, 'nothing is lost, doubled or reordered when the store is killed and restarts with its data', async (t, store) => {
+  const [a, b] = await Promise.all([startNode(t, store), startNode(t, store)])
   const traffic = await startTraffic({ a, b })
   for (let round = 0; round < 2; round++) {
-    await redis.kill()
+    await store.kill()
     await traffic.flow()
-    await redis.start()
+    await store.start()
     await until(() => isLinked(a))
     t.equal(await a.call('count'), 2, 'a count straight after the outage waits for the other node')
   }
   await traffic.expectAll(t)
-})
+}, { durable: true })
 
-t.test('a killed node costs the others no message, and drops out of count and list', { skip }, async (t) => {
-  const redis = await startRedis(t)
+testOnStores(t, 'a killed node costs the others no message, and drops out of count and list', async (t, store) => {
   const [a, b, c] = await Promise.all(
-    [1, 2, 3].map(() => startNode(t, redis, { nodeTimeout: 3000, answerTimeout: 600_000 }))
+    [1, 2, 3].map(() => startNode(t, store, { nodeTimeout: 3000, answerTimeout: 600_000 }))
   )
   const traffic = await startTraffic({ a, b, c })
   t.equal(await a.call('count'), 3)
@@ -103,11 +99,10 @@ t.test('a killed node costs the others no message, and drops out of count and li
   }
 })
 
-t.test('when Redis restarts empty, the loss closes connections with 1013 and no revoked token works again', { skip }, async (t) => {
-  const redis = await startRedis(t)
-  const proxy = await startProxy(t, redis)
+testOnStores(t, 'when the store restarts empty, the loss closes connections with 1013 and no revoked token works again', async (t, store) => {
+  const proxy = await startProxy(t, store)
   const [a, b] = await Promise.all([
-    startNode(t, redis, { nodeTimeout: 1000 }),
+    startNode(t, store, { nodeTimeout: 1000 }),
     startNode(t, proxy, { nodeTimeout: 1000 })
   ])
   const tokens = [sign({ sub: 'alice' }), sign({ sub: 'bob', jti: 'stolen' })]
@@ -115,10 +110,10 @@ t.test('when Redis restarts empty, the loss closes connections with 1013 and no 
   const traffic = await startTraffic({ a, b })
   proxy.cut()
   await a.call('revoke', { jti: 'stolen' })
-  await redis.kill()
-  await redis.start({ empty: true })
+  await store.kill()
+  await store.start({ empty: true })
   proxy.restore()
-  const c = await startNode(t, redis, { recoveryWindow: 2000 })
+  const c = await startNode(t, store, { recoveryWindow: 2000 })
   for (const token of tokens) t.not(await c.statusOf(token), 101)
 
   t.equal((await traffic.peers.b.closed).code, 1013)
@@ -131,12 +126,11 @@ t.test('when Redis restarts empty, the loss closes connections with 1013 and no 
   }
 })
 
-t.test('while Redis is down a node serves its own connections, and after the grace admits nobody', { skip }, async (t) => {
-  const redis = await startRedis(t)
-  const proxy = await startProxy(t, redis)
+testOnStores(t, 'while the store is down a node serves its own connections, and after the grace admits nobody', async (t, store) => {
+  const proxy = await startProxy(t, store)
   const [a, b] = await Promise.all([
     startNode(t, proxy, { timeout: 1000, grace: 3000, nodeTimeout: 1000 }),
-    startNode(t, redis)
+    startNode(t, store)
   ])
   const [alice, bob, bobElsewhere, carol] = await Promise.all([
     a.connect('alice'), a.connect('bob'), b.connect('bob'), a.connect('carol')
@@ -158,10 +152,9 @@ t.test('while Redis is down a node serves its own connections, and after the gra
   t.strictSame(await alice.take(2), ['published', 'again'])
 })
 
-t.test('a closed app leaves no timer or socket, whatever the state of its link', { skip }, async (t) => {
-  const redis = await startRedis(t)
+testOnStores(t, 'a closed app leaves no timer or socket, whatever the state of its link', async (t, store) => {
   for (const fault of ['restore', 'cut', 'blackHole']) {
-    const proxy = await startProxy(t, redis)
+    const proxy = await startProxy(t, store)
     const node = await startNode(t, proxy, { timeout: 1000, answerTimeout: 600_000 })
     proxy[fault]()
     await node.call('send', 'last words')

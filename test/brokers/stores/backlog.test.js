@@ -1,45 +1,44 @@
-// What several nodes do at once when Redis comes back.
+// What several nodes do at once when the store comes back.
 import t from 'tap'
-import { joinRedis, key, message, numbers } from '../../helpers/redis-link.js'
+import { joinStore, message, numbers } from '../../helpers/redis-link.js'
 import { startProxy } from '../../helpers/redis-proxy.js'
-import { redisServer, startRedis, until } from '../../helpers/redis.js'
+import { until } from '../../helpers/redis.js'
+import { testOnStores } from '../../helpers/stores.js'
 
 const several = (count, start) => Promise.all(Array.from({ length: count }, start))
 
-/** Five times what a stream of 100,000 bytes keeps. */
+/** Five times what a log of 100,000 bytes keeps. */
 const BACKLOG = numbers(0, 100).map((number) => number.padEnd(5000))
 
-t.test('backlogs', { skip: redisServer.skip }, async (t) => {
-  const redis = await startRedis(t)
-  const admin = redis.client()
-  t.beforeEach(() => admin.flushall())
+testOnStores(t, 'backlogs', async (t, store) => {
+  t.beforeEach(() => store.flush())
   const sendBacklog = (node) => BACKLOG.forEach((data) => node.link.send({ selector: node.id, data }))
   const from = (sender, reader) =>
     reader.deliveries.filter(({ selector }) => selector === sender.id).map(({ data }) => data.trim()).join()
 
   const causes = {
     'a restart with the data': async (send) => {
-      await admin.save()
-      await redis.kill()
+      await store.save()
+      await store.kill()
       send()
-      await redis.start()
+      await store.start()
     },
     'a restart with no data': async (send) => {
-      await redis.kill()
+      await store.kill()
       send()
-      await redis.start({ empty: true })
+      await store.start({ empty: true })
     },
     'a burst': (send) => send()
   }
   for (const [cause, bringAbout] of Object.entries(causes)) {
-    t.test(`more than the stream keeps arrives whole after ${cause}`, async (t) => {
+    t.test(`more than the log keeps arrives whole after ${cause}`, async (t) => {
       const options = { maxStreamBytes: 200_000, timeout: 30_000, answerTimeout: 60_000 }
-      const proxy = await startProxy(t, redis)
-      const late = await joinRedis(t, redis, { ...options, via: proxy })
-      const senders = await several(3, () => joinRedis(t, redis, options))
+      const proxy = await startProxy(t, store)
+      const late = await joinStore(t, store, { ...options, via: proxy })
+      const senders = await several(3, () => joinStore(t, store, options))
       proxy.cut()
       await bringAbout(() => senders.forEach(sendBacklog))
-      await until(async () => await admin.hget(key('state'), 'bytes') > 50_000)
+      await until(async () => await store.logBytes() > 50_000)
       proxy.restore()
       await until(() => senders.every((node) => node.stats().queuedBytes === 0))
       await senders[0].link.ask('all read?')
@@ -47,7 +46,7 @@ t.test('backlogs', { skip: redisServer.skip }, async (t) => {
         t.strictSame(reader.gaps, [])
         t.ok(senders.every((sender) => sender === reader || from(sender, reader) === numbers(0, 100).join()))
       }
-      t.ok(await admin.hget(key('state'), 'bytes') <= 200_000)
+      t.ok(await store.logBytes() <= 200_000)
     })
   }
 
@@ -58,9 +57,9 @@ t.test('backlogs', { skip: redisServer.skip }, async (t) => {
   for (const [name, limit] of Object.entries(limits)) {
     t.test(`a backlog goes on without a node that ${name}`, async (t) => {
       const options = { maxStreamBytes: 100_000, nodeTimeout: 600_000 }
-      const proxy = await startProxy(t, redis)
-      const slow = await joinRedis(t, redis, { ...options, via: proxy })
-      const sender = await joinRedis(t, redis, { ...options, ...limit })
+      const proxy = await startProxy(t, store)
+      const slow = await joinStore(t, store, { ...options, via: proxy })
+      const sender = await joinStore(t, store, { ...options, ...limit })
       proxy.cut()
       sendBacklog(sender)
       await until(() => sender.stats().queuedBytes === 0)
@@ -74,21 +73,20 @@ t.test('backlogs', { skip: redisServer.skip }, async (t) => {
     const options = {
       maxStreamBytes: 100_000, maxQueuedBytes: 2_000_000, timeout: 600_000, nodeTimeout: 600_000, answerTimeout: 600_000
     }
-    await admin.zadd(key('nodes'), Date.now() + 600_000, 'slow')
-    await admin.hset(key('cursors'), 'slow', '0-0')
-    const sender = await joinRedis(t, redis, options)
+    await store.setNode('slow', 600_000)
+    const sender = await joinStore(t, store, options)
     sendBacklog(sender)
     await until(() => sender.stats().entriesWritten >= 4)
     t.ok(sender.stats().queuedBytes > 400_000)
     while (sender.stats().queuedBytes < 0.55 * options.maxQueuedBytes) sender.link.send(message(BACKLOG[0]))
     await until(() => sender.stats().entriesWritten > 10)
     t.equal(sender.stats().dropped, 0)
-    await admin.hdel(key('cursors'), 'slow')
+    await store.removeCursor('slow')
   })
 
   /** Four nodes that all know 2,000 revocations, and each 100 of its own. */
   async function startKnowing (t, options) {
-    const nodes = await several(4, () => joinRedis(t, redis, options))
+    const nodes = await several(4, () => joinStore(t, store, options))
     for (const node of nodes) {
       for (const value of [...numbers(0, 2000), ...numbers(0, 100).map((number) => node.id + number)]) {
         node.revoke({ kind: 'jti', value, at: 1 })
@@ -101,8 +99,8 @@ t.test('backlogs', { skip: redisServer.skip }, async (t) => {
 
   t.test('each revocation is written back once, however many nodes know it', async (t) => {
     const nodes = await startKnowing(t)
-    await admin.flushall()
-    await until(async () => await admin.zcard(key('revocations')) === 2400 && await admin.zcard(key('restoring')) === 0)
+    await store.flush()
+    await until(async () => (await store.records()).length === 2400 && await store.restoringCount() === 0)
     await nodes[0].link.ask('all read?')
     t.equal(restoredBy(nodes), 2400)
     t.strictSame(
@@ -113,14 +111,10 @@ t.test('backlogs', { skip: redisServer.skip }, async (t) => {
 
   t.test('another node takes over from one that dies in its turn', async (t) => {
     const nodes = await startKnowing(t)
-    await admin.multi()
-      .flushall()
-      .hset(key('state'), 'restorer', 'dying', 'restores', 1)
-      .zadd(key('nodes'), Date.now() + 600_000, 'dying')
-      .exec()
-    await until(async () => await admin.zcard(key('restoring')) === 4)
-    t.equal(await admin.zcard(key('revocations')), 0)
-    await admin.zadd(key('nodes'), 1, 'dying')
+    await store.flushAndGiveTurn('dying')
+    await until(async () => await store.restoringCount() === 4)
+    t.equal((await store.records()).length, 0)
+    await store.setNode('dying', -1)
     await until(() => restoredBy(nodes) === 2400)
   })
 })

@@ -3,8 +3,8 @@ import { brokerOn } from '../../helpers/redis-link.js'
 
 export const TENANTS = ['a', 'b "\n\0\ud800', 'c']
 export const claims = { tenant: 'org' }
-export const startIsolated = (t, redis, via) =>
-  startApp(t, { claims, isolate: 'tenant', broker: brokerOn(redis, { via }) })
+export const startIsolated = (t, store, via) =>
+  startApp(t, { claims, isolate: 'tenant', broker: brokerOn(store, { via }) })
 
 /** For each of the tenants, whether a node refuses alice there. */
 export const refusals = (node) => Promise.all(TENANTS.map(async (org) => {

@@ -2,17 +2,17 @@ import { fork } from 'node:child_process'
 import { once } from 'node:events'
 import { setTimeout as sleep } from 'node:timers/promises'
 import t from 'tap'
-import { kill, redisServer, startRedis } from '../helpers/redis.js'
+import { kill } from '../helpers/redis.js'
+import { testOnStores } from '../helpers/stores.js'
 import { join, queueOf, speak } from './helpers.js'
-import { lists, startOnRedis } from './redis.js'
+import { lists, startOnStore } from './stores.js'
 
 t.setTimeout(120_000)
-const options = { skip: redisServer.skip, timeout: 60_000 }
+const options = { timeout: 60_000 }
 
-t.test('a killed node\'s users leave within 15 s, but not the one who came back elsewhere', options, async (t) => {
-  const redis = await startRedis(t)
-  const survivor = await startOnRedis(t, redis)
-  const child = fork(new URL('./node-main.js', import.meta.url), [redis.url], { execArgv: [] })
+testOnStores(t, 'a killed node\'s users leave within 15 s, but not the one who came back elsewhere', async (t, store) => {
+  const survivor = await startOnStore(t, store)
+  const child = fork(new URL('./node-main.js', import.meta.url), [store.url], { execArgv: [] })
   t.teardown(() => kill(child))
   const [port] = await once(child, 'message')
   const doomed = { url: `ws://127.0.0.1:${port}` }
@@ -30,25 +30,23 @@ t.test('a killed node\'s users leave within 15 s, but not the one who came back 
   t.ok(performance.now() - killedAt < 15_000)
   t.matchStrict(changes.unread, { length: 1, 0: { joined: { length: 0 }, left: [{ user: 'ghost' }] } })
   await lists(bob, ['alice', 'bob'])
-})
+}, options)
 
-t.test('presence is right again after Redis has restarted empty', options, async (t) => {
-  const redis = await startRedis(t)
-  const [one, two] = [await startOnRedis(t, redis), await startOnRedis(t, redis)]
+testOnStores(t, 'presence is right again after the store has restarted empty', async (t, store) => {
+  const [one, two] = [await startOnStore(t, store), await startOnStore(t, store)]
   const [alice, bob] = [await join(t, one, { sub: 'alice' }, 'room'), await join(t, two, { sub: 'bob' }, 'room')]
   await lists(alice, ['alice', 'bob'])
-  await redis.kill()
+  await store.kill()
   bob.leave()
-  await redis.start({ empty: true })
+  await store.start({ empty: true })
   await join(t, two, { sub: 'carol' }, 'room')
   await lists(alice, ['alice', 'carol'])
   t.strictSame((await one.app.wsAuth.channel('room').members()).map(({ user }) => user), ['alice', 'carol'])
-})
+}, options)
 
 for (const [method, size] of [['say', 10], ['say', 60_000], ['say', 1_000_000], ['shout', 10]]) {
-  t.test(`one client that calls ${method} as fast as it can, with ${size} bytes a call, gets nobody closed on any node`, options, async (t) => {
-    const redis = await startRedis(t)
-    const nodes = [await startOnRedis(t, redis), await startOnRedis(t, redis)]
+  testOnStores(t, `one client that calls ${method} as fast as it can, with ${size} bytes a call, gets nobody closed on any node`, async (t, store) => {
+    const nodes = [await startOnStore(t, store), await startOnStore(t, store)]
     const readers = await Promise.all(nodes.map((node) => speak(node, { sub: 'reader' })))
     const caller = await speak(nodes[0], { sub: 'caller' })
     for (const peer of [...readers, caller]) await peer.ask({ type: 'subscribe', id: 1, channel: 'room' })
@@ -63,5 +61,5 @@ for (const [method, size] of [['say', 10], ['say', 60_000], ['say', 1_000_000], 
     t.strictSame(nodes.map(({ app }) => app.wsAuth.stats().closed), [{}, {}])
     t.notMatch(nodes[0].app.logs.join(), 'a method failed')
     caller.socket.terminate()
-  })
+  }, options)
 }

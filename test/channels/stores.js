@@ -1,7 +1,7 @@
-import { redisBroker } from 'fastify-ws-auth/redis'
+import { brokerOn } from '../helpers/redis-link.js'
 import { startChannels } from './helpers.js'
 
-export function startOnRedis (t, redis) {
+export function startOnStore (t, store) {
   const room = {
     presence: () => null,
     methods: {
@@ -9,7 +9,7 @@ export function startOnRedis (t, redis) {
       shout: (call, data) => call.others.send(data.repeat(10_000))
     }
   }
-  return startChannels(t, { room }, { broker: redisBroker(redis.client(), { prefix: 'app', recoveryWindow: 0 }) })
+  return startChannels(t, { room }, { broker: brokerOn(store) })
 }
 
 /** Waits until a channel lists exactly these users. */

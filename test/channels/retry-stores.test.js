@@ -1,28 +1,25 @@
+import { randomUUID } from 'node:crypto'
 import t from 'tap'
-import { redisBroker } from 'fastify-ws-auth/redis'
-import { redisServer, startRedis, until } from '../helpers/redis.js'
+import { brokerOn } from '../helpers/redis-link.js'
 import { startProxy } from '../helpers/redis-proxy.js'
+import { redisServer, startRedis, until } from '../helpers/redis.js'
+import { testOnStores } from '../helpers/stores.js'
 import { join } from './helpers.js'
 import { alice, createDesk, moveTo, retrySuite, save, UNKNOWN } from './retry-suite.js'
 
-t.test('with Redis', { skip: redisServer.skip }, async (t) => {
-  const redis = await startRedis(t)
-  const admin = redis.client()
-  let apps = 0
-  const brokerOn = (port, prefix, options) =>
-    redisBroker(redis.client({ port, lazyConnect: true }), { prefix, recoveryWindow: 0, ...options })
+/** The first node reaches the store through a proxy. */
+async function startPair (t, store, options) {
+  const [desk, proxy, prefix] = [createDesk(t), await startProxy(t, store), randomUUID()]
+  const start = (via) => desk.start(brokerOn(store, { via, prefix, ...options }))
+  const [a, b] = await Promise.all([start(proxy), start()])
+  return { desk, proxy, a, b, key: (name) => `ws-auth:{${prefix}}:${name}`, doc: await join(t, a, alice, 'doc') }
+}
 
-  await t.test('on two nodes', async (t) => retrySuite(t, () => brokerOn(redis.port, `app${++apps}`)))
-
-  /** The first node reaches Redis through a proxy. */
-  async function startPair (t, options) {
-    const [desk, proxy, prefix] = [createDesk(t), await startProxy(t, redis), `app${++apps}`]
-    const [a, b] = await Promise.all([proxy, redis].map(({ port }) => desk.start(brokerOn(port, prefix, options))))
-    return { desk, proxy, a, b, key: (name) => `ws-auth:{${prefix}}:${name}`, doc: await join(t, a, alice, 'doc') }
-  }
+testOnStores(t, 'with a store', async (t, store) => {
+  await t.test('on two nodes', async (t) => retrySuite(t, () => brokerOn(store, { prefix: randomUUID() })))
 
   await t.test('a node that is cut off for a moment claims and stores once it is back', async (t) => {
-    const { desk, proxy, b, doc } = await startPair(t)
+    const { desk, proxy, b, doc } = await startPair(t, store)
     proxy.cut()
     const saving = save(doc, 'slow')
     await desk.tries(1)
@@ -39,7 +36,7 @@ t.test('with Redis', { skip: redisServer.skip }, async (t) => {
   })
 
   await t.test('a call is unknown once its node counts as dead', async (t) => {
-    const { desk, proxy, b, doc } = await startPair(t, { nodeTimeout: 1000, timeout: 1000 })
+    const { desk, proxy, b, doc } = await startPair(t, store, { nodeTimeout: 1000, timeout: 1000 })
     const saving = save(doc, 'slow')
     await desk.held.reached
     proxy.cut()
@@ -49,20 +46,25 @@ t.test('with Redis', { skip: redisServer.skip }, async (t) => {
     proxy.restore()
   })
 
-  await t.test('a Redis that has lost the claim does not let the call run again, and takes new ones', async (t) => {
-    const { desk, b, doc } = await startPair(t)
+  await t.test('a store that has lost the claim does not let the call run again, and takes new ones', async (t) => {
+    const { desk, b, doc } = await startPair(t, store)
     const idle = await join(t, b, alice, 'doc')
     const saving = save(doc, 'slow')
     await desk.held.reached
-    await admin.flushall()
+    await store.flush()
     t.equal(await save(idle, 'first'), 'alice saved first')
     moveTo(doc, b)
     await t.rejects(saving, { ...UNKNOWN, message: /restarted or replaced/ })
     t.strictSame(desk.runs, ['slow', 'first'])
   })
+})
+
+t.test('with Redis', { skip: redisServer.skip }, async (t) => {
+  const redis = await startRedis(t)
+  const admin = redis.client()
 
   await t.test('a full Redis refuses the call, and keeps the link', async (t) => {
-    const { desk, a, doc } = await startPair(t)
+    const { desk, a, doc } = await startPair(t, redis)
     await admin.config('SET', 'maxmemory', 1)
     await t.rejects(save(doc, 'x'), { code: 'FST_WS_AUTH_LIMIT_EXCEEDED' })
     await admin.config('SET', 'maxmemory', 0)
@@ -71,7 +73,7 @@ t.test('with Redis', { skip: redisServer.skip }, async (t) => {
   })
 
   await t.test('no key of calls can be evicted as volatile, and lapsed records leave nothing', async (t) => {
-    const { doc, key } = await startPair(t, { timeout: 1000 })
+    const { doc, key } = await startPair(t, redis, { timeout: 1000 })
     const keys = ['calls', 'call-outcomes', 'call-ends', 'call-usage'].map(key)
     await Promise.all([save(doc, 'a'), save(doc, 'b')])
     await until(async () => await admin.hlen(key('call-outcomes')) === 2)
