@@ -80,7 +80,7 @@ export class Resumer implements Feature {
     })
     if (link.lastNumber === undefined) await link.close()
     expectOption(link.lastNumber !== undefined, 'resume', 'be left out with this broker, which keeps no history; ' +
-      'use the default broker, redisBroker or postgresBroker, or give yours "lastNumber" and have it call "node.history"')
+      'use a broker of this package, or give yours "lastNumber" and have it call "node.history"')
     checkpoints.wheel.start()
     return {
       get trusted () { return link.trusted },
