@@ -20,7 +20,7 @@ const LOOSE_COMPARISONS = [
 ]
 
 export default [
-  ...neostandard({ ts: true, ignores: ['dist', '.tap', '.cache'] }),
+  ...neostandard({ ts: true, ignores: ['**/dist', '.tap', '.cache'] }),
   { rules: { 'no-restricted-syntax': ['error', ...LOOSE_COMPARISONS] } },
   {
     // scripts/test-worker.js gives each file its own tests through the default export.

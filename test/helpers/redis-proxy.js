@@ -29,7 +29,7 @@ export async function startProxy (t, store, { records = false } = {}) {
       outer.write(chunk)
     })
     outer.on('data', (chunk) => {
-      if (link.silent) return
+      if (link.silent || link.dropsReplies) return
       if (link.trap === undefined || !chunk.includes(marks.confirmation)) return inner.write(chunk)
       trap = undefined
       proxy.cut()
@@ -58,6 +58,10 @@ export async function startProxy (t, store, { records = false } = {}) {
     blackHole () {
       state = 'silent'
       for (const link of links) link.silent = true
+    },
+    /** Swallows what the server sends on the open connections. What their clients send still arrives. */
+    dropReplies () {
+      for (const link of links) link.dropsReplies = true
     },
     /** Swallows the traffic of a node's `'reader'` or `'writer'` connection alone. */
     silence (role) {
