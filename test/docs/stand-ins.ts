@@ -22,6 +22,7 @@ declare global {
   const tenantId: string, clientId: string, ours: string, partner: string
   const sid: string, jti: string, exp: number
   const db: Record<string, (...args: unknown[]) => Promise<any>>
+  const model: { answer (question: string, signal: AbortSignal): AsyncIterable<string> }
   /** A server of Hocuspocus 4, which is not installed. */
   const documents: Record<string, (...args: unknown[]) => any>
   const auth: { getAccessToken (options?: { forceRefresh: boolean }): Promise<string> }

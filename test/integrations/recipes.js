@@ -1,30 +1,13 @@
 // Runs the samples of docs/integrations.md as they are written there.
-import { readFileSync } from 'node:fs'
 import { setImmediate as nextTurn } from 'node:timers/promises'
 import fastifyPlugin from 'fastify-plugin'
 import wsAuth from 'fastify-ws-auth'
 import WebSocket from 'ws'
+import { sampleRunner } from '../docs/run-sample.js'
 import { listen, nowInSeconds, secret, sign } from '../helpers/app.js'
 import { fakeClock } from '../helpers/clock.js'
 
-const page = readFileSync(new URL('../../docs/integrations.md', import.meta.url), 'utf8')
-
-const IMPORT = /^import (.*) from '(.*)'$/gm
-const DECLARATION = /^(?:const|function) (\w+)/gm
-
-const AsyncFunction = (async () => {}).constructor
-
-/** Runs the `nth` sample under a heading, with `given` as its free names. Gives what the sample declares. */
-export async function runSample (heading, nth, given = {}) {
-  const section = page.split(/^##? /m).find((text) => text.startsWith(`${heading}\n`))
-  const source = [...section.matchAll(/^```js\n(.*?)^```/gms)][nth][1]
-  const body = source.replace(IMPORT, (_, names, from) =>
-    `const ${names.startsWith('{') ? names : `{ default: ${names} }`} = await load('${from}')`
-  )
-  const declared = [...source.matchAll(DECLARATION)].map(([, name]) => name)
-  const scope = { load: (name) => import(name), ...given }
-  return new AsyncFunction(...Object.keys(scope), `${body}\nreturn { ${declared} }`)(...Object.values(scope))
-}
+export const runSample = sampleRunner('integrations.md')
 
 /** Seconds that a token of `tokenFor` lasts: less than any library's time between pings. */
 export const LIFETIME = 6
