@@ -4,7 +4,7 @@ import ts from 'typescript'
 import { root } from '../../scripts/project.js'
 
 const CODE = ['js', 'jsx', 'ts', 'tsx']
-const NOT_CODE = ['sh', 'text', 'json', 'nginx', 'yaml', 'html', 'mermaid', 'python']
+const NOT_CODE = ['sh', 'text', 'json', 'nginx', 'yaml', 'html', 'mermaid', 'python', 'sql']
 
 const FENCE = /^[ \t>]*(`{3,}|~{3,})(.*)\n([^]*?)^[ \t>]*\1[ \t]*$/gm
 const LOOKS_LIKE_CODE = /^\s*(import .* from |(const|let) .* = |await |app\.\w+[.(])|<script(?![^>]* src=)/m
