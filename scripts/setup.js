@@ -2,9 +2,9 @@
 import { spawnSync } from 'node:child_process'
 import { existsSync } from 'node:fs'
 import { join } from 'node:path'
-import { root } from './project.js'
+import { manifest, root } from './project.js'
 
-if (!existsSync(join(root, 'node_modules', 'typescript'))) {
+if (Object.keys(manifest.devDependencies).some((name) => !existsSync(join(root, 'node_modules', name)))) {
   console.error('Installing dependencies…')
   const command = 'npm ci --include=dev --ignore-scripts --no-audit --no-fund --loglevel=error'
   const stdio = ['ignore', process.stderr, process.stderr]

@@ -12,25 +12,27 @@ type ParamName<Pattern extends string> = Pattern extends `${infer First}/${infer
 export type ChannelParams<Pattern extends string = string> =
   Readonly<Record<string extends Pattern ? string : ParamName<Pattern>, string>>
 
-/** The first argument of a channel's methods and hooks. `Data` is what may be sent on the channel. */
+/** The first argument of a channel's hooks and methods. `Data` is what may be sent on the channel. */
 export interface ChannelCall<Pattern extends string = string, Data = unknown> extends Call {
   readonly params: ChannelParams<Pattern>
   /** The channel that was called, within the caller's tenant. */
   readonly channel: Channel<Data>
   /** Its subscribers, without the calling connection. */
   readonly others: ChannelSelection<Data>
-  /**
-   * 32 hexadecimal digits that no other call has. Every try of a call with `retry` has the same.
-   * The plugin always sets it; a `call` that you make for a test need not.
-   */
+  /** The plugin always sets these, as `ChannelMethodCall` says. A `call` that you make for a test need not. */
   readonly id?: string
-  /** What the client gave to `with({ meta })`. It is input, and is not checked. The plugin always sets it. */
   readonly meta?: Readonly<Record<string, string>>
 }
 
-/** A `call` as the plugin makes it. */
-type GivenCall<Pattern extends string, Schema> =
-  ChannelCall<Pattern, MessageOf<Schema>> & Required<Pick<ChannelCall, 'id' | 'meta'>>
+/** The first argument of a channel's methods, and of `around`. */
+export interface ChannelMethodCall<Pattern extends string = string, Data = unknown> extends ChannelCall<Pattern, Data> {
+  /** 32 hexadecimal digits that no other call has. Every try of a call with `retry` has the same. */
+  readonly id: string
+  /** What the client gave to `with({ meta })`. It is the client's input. */
+  readonly meta: Readonly<Record<string, string>>
+}
+
+type MethodCall<Pattern extends string, Schema> = ChannelMethodCall<Pattern, MessageOf<Schema>>
 
 type MessageOf<Schema> = unknown extends Schema ? unknown : Validated<Schema>
 
@@ -60,17 +62,17 @@ export interface ChannelOptions<
   /** With more members than this, clients get only their number. Default: 1,000. */
   maxListedMembers?: number
   /** Gives the `state` that a subscriber starts from, as a JSON value. A throw refuses the subscription. */
-  onSubscribe?: (call: GivenCall<Pattern, Message>) => State
+  onSubscribe?: (call: ChannelCall<Pattern, MessageOf<Message>>) => State
   /** Runs once at the end of each subscription that `onSubscribe` has not refused. A shutdown waits for it. */
-  onUnsubscribe?: (call: GivenCall<Pattern, Message>, end: { reason: UnsubscribeReason }) => unknown
+  onUnsubscribe?: (call: ChannelCall<Pattern, MessageOf<Message>>, end: { reason: UnsubscribeReason }) => unknown
   /** What subscribers may call. Default: nothing. */
   methods?: Methods & {
     [Name in keyof Schemas]:
-      | ((call: GivenCall<Pattern, Message>, ...args: any[]) => unknown)
-      | Method<GivenCall<Pattern, Message>, Schemas[Name], [], ResourceOf<Pattern, ArgumentsOf<Schemas[Name]>>>
+      | ((call: MethodCall<Pattern, Message>, ...args: any[]) => unknown)
+      | Method<MethodCall<Pattern, Message>, Schemas[Name], [], ResourceOf<Pattern, ArgumentsOf<Schemas[Name]>>>
   }
   /** Wraps each call of a method. */
-  around?: Around<GivenCall<Pattern, Message>>
+  around?: Around<MethodCall<Pattern, Message>>
   /**
    * Gives this channel's calls a queue of their own, with these limits.
    * Default: a connection's channels share one queue.
@@ -86,8 +88,11 @@ type ReturnOf<Declared> = HandlerOf<Declared> extends (...args: any[]) => infer 
 
 /** What a client gives: a Standard Schema's input or, for a JSON Schema, what the handler has named. */
 type InputOf<Schema, Named> = Schema extends { readonly '~standard': { readonly types?: infer Types } }
-  ? NonNullable<Types> extends { readonly input: infer Input } ? Input : unknown
+  ? NonNullable<Types> extends { readonly input: infer Input } ? Sendable<Input> : unknown
   : Named
+
+/** As JSON, `undefined` arrives as `null`, and a `Date` as a string. */
+type Sendable<Input> = Exclude<Input, Date | (null extends Input ? never : undefined)>
 
 type ClientArguments<Declared, Named = ParametersOf<Declared>> = Declared extends { args: infer Schemas }
   ? { -readonly [At in keyof Schemas]: InputOf<Schemas[At], At extends keyof Named ? Named[At] : unknown> }

@@ -1,4 +1,4 @@
-import type { CallOptions, ClientCalls, ChannelEvents, Client, Member } from './client.js'
+import type { CallOptions, ChannelEvents, ClientCalls, Member } from './client.js'
 import type { ChannelName, ChannelShape, ChannelType, ShapeOf, TypedCalls } from './typed-client.js'
 
 export interface UseChannelOptions<Message = any, State = any> {
@@ -32,22 +32,13 @@ export interface TypedChannelView<Shape extends ChannelShape>
   with (options: CallOptions): TypedCalls<Shape>
 }
 
-type Typed<Channels extends ChannelType = ChannelType> = { readonly '~channels': Channels }
+type IfTyped<Channels, Then, Otherwise> = ChannelType extends Channels ? Otherwise : Then
 
-export type AnyClient = Client | Typed
+export type NameFor<Channels extends ChannelType> = IfTyped<Channels, ChannelName<Channels>, string>
 
-/** `never` for a client with no types of channels. That includes `any`. */
-type ChannelsOf<Given> = 0 extends 1 & Given ? never : [Given] extends [Typed<infer Channels>] ? Channels : never
-
-type IfTyped<Given, Then, Otherwise> = [ChannelsOf<Given>] extends [never] ? Otherwise : Then
-
-type ShapeFor<Given, Name> = ShapeOf<ChannelsOf<Given>, Name>
-
-export type NameFor<Given> = IfTyped<Given, ChannelName<ChannelsOf<Given>>, string>
-
-export type OptionsFor<Given, Name, State, Message> = [ChannelsOf<Given>] extends [never]
+export type OptionsFor<Channels extends ChannelType, Name, State, Message> = ChannelType extends Channels
   ? UseChannelOptions<Message, State>
-  : UseChannelOptions<ShapeFor<Given, Name>['message'], ShapeFor<Given, Name>['state']>
+  : UseChannelOptions<ShapeOf<Channels, Name>['message'], ShapeOf<Channels, Name>['state']>
 
-export type ViewFor<Given, Name, State, Info> =
-  IfTyped<Given, TypedChannelView<ShapeFor<Given, Name>>, ChannelView<State, Info>>
+export type ViewFor<Channels extends ChannelType, Name, State, Info> =
+  IfTyped<Channels, TypedChannelView<ShapeOf<Channels, Name>>, ChannelView<State, Info>>

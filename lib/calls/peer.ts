@@ -2,17 +2,20 @@ import type { FastifyBaseLogger } from 'fastify'
 import type { LiveConnection } from '../core/connections/connection.js'
 import type { Eventually } from '../support/async.js'
 import type { Problem } from './call-error.js'
+import type { Call } from './call.js'
 import type { CallContext, Cancellation } from './context.js'
 import type { Method } from './methods.js'
 
 export type CallId = string | number
+
+export type RetriedCall = Pick<Call, 'weight' | 'cancel' | 'abort'>
 
 /** One try of a call that its client may send again, to any node. */
 export interface Retry {
   /** The call goes on though its connection has closed. */
   readonly outlivesLink: boolean
   /** Gives nothing if this try is the one to run. Otherwise it gives what the peer is to send as the result. */
-  claim (call: { cancel (): void, abort (reason: Error): void }): Eventually<object | undefined>
+  claim (call: RetriedCall): Eventually<object | undefined>
   aborted (): void
 }
 

@@ -171,9 +171,10 @@ export class ChannelCalls implements CallPeer<ChannelInvocation>, Throttled {
     else retry.sendResult(value)
   }
 
-  sendError ({ id, retry }: { id: number, retry?: CallTry }, { code, message }: Problem): void {
+  sendError ({ id, retry, subscription }: Partial<ChannelInvocation> & { id: number }, problem: Problem): void {
+    const { code, message } = problem
     if (retry === undefined) this.#session.sendCounted({ type: 'failed', id, code, message })
-    else retry.sendError({ code, message })
+    else retry.sendError(problem, subscription?.endReason === 'failed')
   }
 
   /** Text goes as JSON too, which keeps half of a surrogate pair whole. */

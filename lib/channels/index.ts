@@ -11,7 +11,9 @@ import { Declaration } from './declaration.js'
 import { ChannelHost } from './host.js'
 
 export { CallError } from '../calls/call-error.js'
-export type { ChannelCall, ChannelOptions, ChannelParams, UnsubscribeReason } from '../../types/channels.js'
+export type {
+  ChannelCall, ChannelMethodCall, ChannelOptions, ChannelParams, UnsubscribeReason
+} from '../../types/channels.js'
 export type { ChannelType } from '../../types/typed-client.js'
 export type { Channel, ChannelSelection, Member } from '../../types/connections.js'
 
@@ -26,12 +28,13 @@ export type { Channel, ChannelSelection, Member } from '../../types/connections.
 export function addChannel<
   const Pattern extends string, const Schemas, Methods = unknown, Message = unknown, State = unknown, Info = unknown
 > (
-  app: AnyApp, pattern: Pattern, options: ChannelOptions<Pattern, Schemas, Methods, Message, State, Info>
-): ChannelType<Pattern, ShapeFrom<Methods, Message, State, Info>> {
+  app: AnyApp, pattern: Pattern, options: ChannelOptions<NoInfer<Pattern>, Schemas, Methods, Message, State, Info>
+): ChannelType<Pattern, ShapeFrom<Methods, Message, State, Info>> & void {
   const core = coreToGuard(app, `channel ${pattern}`)
   const declaration = new Declaration(app, core.gatekeeper, pattern, options as unknown as ChannelOptions)
   let host = core.features.find((feature) => feature instanceof ChannelHost)
   if (host === undefined) core.features.push(host = new ChannelHost(app, core))
   host.declare(app, core, declaration)
-  return { pattern }
+  // With `void`, a plugin that returns this result compiles, as it did when there was none.
+  return { pattern } as { pattern: Pattern } & void
 }

@@ -1,11 +1,11 @@
 // Calls with `retry`. Each try of a call asks the broker's store for the claim to it. The try that gets the claim runs,
-// and stores its answer. Every other try waits for that answer, and never runs. docs/retries-design.md has the reasons.
+// and stores its answer. Every other try waits for that answer, and never runs. docs/retry-design.md has the reasons.
 import { hash, randomUUID } from 'node:crypto'
 import { setTimeout as sleep } from 'node:timers/promises'
 import type { FastifyInstance } from 'fastify'
 import type { CallClaim, CallStore, ClaimReply } from '../../types/broker.js'
 import { describeRefusal, type Problem } from '../calls/call-error.js'
-import type { Retry } from '../calls/peer.js'
+import type { RetriedCall, Retry } from '../calls/peer.js'
 import type { ControlSession } from '../core/connections/control-session.js'
 import { markOf } from '../core/connections/principal.js'
 import type { Core } from '../core/core.js'
@@ -14,6 +14,7 @@ import { type CallRequest, RETRY_WINDOW } from '../protocol/channels.js'
 import { andThen, type Eventually, isPending } from '../support/async.js'
 import { errors } from '../support/errors.js'
 import { BadValue } from '../support/json.js'
+import { addToCount } from '../support/limits.js'
 
 declare module '../core/groups/selector.js' {
   interface Selector {
@@ -26,10 +27,12 @@ declare module '../core/groups/selector.js' {
 const FIRST_PAUSE = 10
 const LONGEST_PAUSE = 500
 
+/** What one user's calls may weigh on this node once their links have dropped. No other limit counts those. */
+const MAX_ORPHAN_BYTES = 16 * 1024 * 1024
+const MIN_ORPHAN_BYTES = 16 * 1024
+
 /** These end a call on purpose, or deny its result to the caller. */
 const DECISIONS = /^FST_WS_AUTH_(HUB_CANCELLED|NOT_SUBSCRIBED|USER_CHANGED|\w*FORBIDDEN|TOKEN_MISSING|AUTH_TOO_OLD)$/
-
-type RunningCall = Parameters<Retry['claim']>[0]
 
 /** What the calls of one principal on one connection share. */
 export interface Caller {
@@ -53,7 +56,9 @@ class Answer {
   }
 }
 
-const unknownOutcome = (why: string): Problem => new errors.FST_WS_AUTH_OUTCOME_UNKNOWN(why)
+const unknownOutcome = (why: string): Error & Problem => new errors.FST_WS_AUTH_OUTCOME_UNKNOWN(why)
+
+const STOPPED = 'it was stopped before it had finished'
 
 /** A later try may be refused, as for a limit, though an earlier one has run. Its caller must not be told otherwise. */
 export function refusalOfRepeat (problem: Problem): Problem {
@@ -64,6 +69,8 @@ export function refusalOfRepeat (problem: Problem): Problem {
 export class Retries {
   /** By `call.id`. */
   readonly running = new Map<string, CallTry>()
+  /** By holder. */
+  readonly orphanBytes = new Map<string, number>()
   readonly #node = randomUUID().slice(0, 8)
   #tries = 0
 
@@ -103,11 +110,12 @@ export class CallTry implements Retry {
   readonly #deadline: number
   #claim: CallClaim
   /** Set once it has asked for the claim. */
-  #call: RunningCall | undefined
+  #call: RetriedCall | undefined
   #hasClaim = false
   /** Set once the try is over. */
   #outcome: string | undefined
-  #timer: NodeJS.Timeout | undefined
+  /** Set while it goes on without its link. */
+  #orphan: { readonly bytes: number, readonly timer: NodeJS.Timeout } | undefined
 
   /** Throws a `BadValue` for a malformed request. */
   constructor (caller: Caller, { id, channel, method, args, stream, slot, era, age }: CallRequest) {
@@ -131,7 +139,7 @@ export class CallTry implements Retry {
     return !connection.open && connection.core.gatekeeper.revocations.has(connection)
   }
 
-  claim (call: RunningCall): Eventually<Answer | undefined> {
+  claim (call: RetriedCall): Eventually<Answer | undefined> {
     this.#call = call
     return andThen(this.#ask(), (verdict) => verdict === 'wait' ? this.#keepAsking() : verdict)
   }
@@ -146,12 +154,19 @@ export class CallTry implements Retry {
 
   /** The call goes on for as long as its client may come back for it. */
   linkEnded (): void {
-    if (this.#outcome !== undefined) return
-    this.#timer = setTimeout(() => this.abort(), Math.max(0, this.#deadline - performance.now())).unref()
+    if (this.#outcome !== undefined || this.#call === undefined) return
+    const { retries: { orphanBytes }, holder } = this.#caller
+    const bytes = Math.max(this.#call.weight, MIN_ORPHAN_BYTES)
+    if ((orphanBytes.get(holder) ?? 0) >= MAX_ORPHAN_BYTES) return this.abort()
+    addToCount(orphanBytes, holder, bytes)
+    const timer = setTimeout(() => this.abort(), Math.max(0, this.#deadline - performance.now())).unref()
+    this.#orphan = { bytes, timer }
   }
 
   aborted (): void {
-    if (this.#outcome === undefined) this.#end(this.#failure(unknownOutcome('it was stopped before it had finished')))
+    if (this.#outcome !== undefined) return
+    this.#end(this.#failure(unknownOutcome(STOPPED)))
+    if (this.#caller.isExpelled) this.#stopEarlierTries()
   }
 
   sendResult (value: unknown): void {
@@ -159,12 +174,25 @@ export class CallTry implements Retry {
     this.#answer(value instanceof Answer ? value.json : JSON.stringify({ type: 'result', id, value }))
   }
 
-  sendError (problem: Problem): void {
-    if (this.#hasClaim || !this.#isRepeat) return this.#answer(this.#failure(problem))
-    this.#answer(this.#failure(refusalOfRepeat(problem)))
-    if (!DECISIONS.test(problem.code)) return
-    // An earlier try may be running, on any node.
-    new ClusterSelection(this.#caller.session.connection.core.cluster, { to: [], cancels: this.id }).send('')
+  /** With `isInterrupted`, its subscription has failed, and the client will send it again when that is back. */
+  sendError (problem: Problem, isInterrupted: boolean): void {
+    if (isInterrupted) return this.#answer(this.#failure(unknownOutcome(STOPPED)))
+    this.#answer(this.#failure(this.#hasClaim || !this.#isRepeat ? problem : refusalOfRepeat(problem)))
+    if (DECISIONS.test(problem.code)) this.#stopEarlierTries()
+  }
+
+  /** One may be waiting in the queue of a dead link, and taking the claim stops that. Or it may run, on any node. */
+  async #stopEarlierTries (): Promise<void> {
+    if (this.#hasClaim || !this.#isRepeat) return
+    const { store, session: { connection: { core } } } = this.#caller
+    try {
+      const reply = await store.claim(this.#claim)
+      if (reply === 'full' || 'era' in reply || !reply.tag.startsWith(this.id) || reply.outcome !== undefined) return
+      if (reply.tag === this.#claim.tag) this.#takeClaim()
+      else new ClusterSelection(core.cluster, { to: [], cancels: this.id }).send('')
+    } catch {
+      // The store is away. The earlier try then ends as one whose client does not come back.
+    }
   }
 
   #failure ({ code, message }: Problem): string {
@@ -176,7 +204,7 @@ export class CallTry implements Retry {
   }
 
   #unknown (why: string): Answer {
-    return this.#refusal(new errors.FST_WS_AUTH_OUTCOME_UNKNOWN(why))
+    return this.#refusal(unknownOutcome(why))
   }
 
   #answer (json: string): void {
@@ -186,8 +214,10 @@ export class CallTry implements Retry {
 
   #end (outcome: string): void {
     this.#outcome = outcome
-    clearTimeout(this.#timer)
     if (this.#hasClaim) this.#storeOutcome()
+    if (this.#orphan === undefined) return
+    clearTimeout(this.#orphan.timer)
+    addToCount(this.#caller.retries.orphanBytes, this.#caller.holder, -this.#orphan.bytes)
   }
 
   /** A failure means that the store is away. It may have taken the claim, and says so when it is asked again. */

@@ -1,6 +1,7 @@
 // One subscription: what it is, what its client is told when it ends, and how it opens.
 import { isDeepStrictEqual } from 'node:util'
 import type { FastifyBaseLogger } from 'fastify'
+import type { UnsubscribeReason } from '../../types/channels.js'
 import type { Identity } from '../../types/identity.js'
 import { CallError, describeRefusal, describeThrow, type Problem } from '../calls/call-error.js'
 import { Cancellation } from '../calls/context.js'
@@ -30,6 +31,7 @@ export class Subscription implements Guard {
   request: number
   /** It is in the index while `opening` and `open`. It is `open` once the client has had its state. */
   stage: 'judging' | 'opening' | 'open' | 'ended' = 'judging'
+  endReason: UnsubscribeReason | undefined
   /** Set from its opening on, if the channel has `onUnsubscribe`. */
   unsubscribeHook: UnsubscribeHook | undefined
 
@@ -145,16 +147,16 @@ export class Opening {
       const dropReplayed = (): unknown => this.#take(({ envelope }) => envelope.header.p !== undefined)
       const resumed = feed !== undefined && position !== undefined && await feed.resume(position, dropReplayed)
       if (isOver()) return
-      const { handshakeTimeout } = connection.limits
       // It must not release what the new `onSubscribe` takes.
       const lastHook = this.#owner.runningHooks?.get(id)
-      if (lastHook !== undefined) await withDeadline(handshakeTimeout, () => lastHook)
+      if (lastHook !== undefined) await lastHook
       if (isOver()) return
       const makeInfo = (): unknown => presence?.infoOf(subscription).catch((error: unknown) => {
         failedHook = 'presence'
         throw error
       })
       const makeBoth = (): Promise<[unknown, unknown]> => Promise.all([this.#makeState(resumed), makeInfo()])
+      const { handshakeTimeout } = connection.limits
       let identity, state, info
       // A state that was made for other claims may hold what the new ones do not allow.
       do {

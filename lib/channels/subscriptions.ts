@@ -9,7 +9,7 @@ import { toRefusal } from '../core/policy/denials.js'
 import { CHANNEL_KEY, isChannelName, toChannelId } from '../protocol/channels.js'
 import { CloseCode } from '../protocol/close-codes.js'
 import { type ClientControl, isPosition } from '../protocol/messages.js'
-import { detached } from '../support/async.js'
+import { detached, withDeadline } from '../support/async.js'
 import { errors } from '../support/errors.js'
 import { toFailure } from '../support/failure.js'
 import { refilledAt } from '../support/rates.js'
@@ -41,7 +41,7 @@ export class Subscriptions {
   readonly host: ChannelHost
   readonly session: ControlSession
   calls: ChannelCalls | undefined
-  /** By channel: the `onUnsubscribe` that has yet to finish. */
+  /** By channel: the `onUnsubscribe` that has yet to finish, for up to `handshakeTimeout`. */
   runningHooks: Map<string, Promise<void>> | undefined
   /** By channel. Many connections have just one subscription, which is smaller than an empty Map. */
   #table: Subscription | Map<string, Subscription> | undefined
@@ -198,6 +198,7 @@ export class Subscriptions {
     const { connection, id } = subscription
     const opening = this.host.openings.get(subscription)
     subscription.stage = 'ended'
+    subscription.endReason = reason
     opening?.stopHolding()
     if (this.#table instanceof Map) this.#table.delete(id)
     else if (this.#table === subscription) this.#table = undefined
@@ -209,10 +210,12 @@ export class Subscriptions {
   }
 
   #runHook (hook: UnsubscribeHook, id: string, reason: UnsubscribeReason): void {
+    const { core, limits } = this.session.connection
     const running = this.runningHooks ??= new Map()
-    const finished = detached(() => hook.run(reason)).then(() => { running.delete(id) })
-    running.set(id, finished)
-    this.session.connection.core.shutdown.waitFor(finished)
+    const finished = detached(() => hook.run(reason))
+    const forget = (): void => { running.delete(id) }
+    running.set(id, withDeadline(limits.handshakeTimeout, () => finished).then(forget, forget))
+    core.shutdown.waitFor(finished)
   }
 
   #tell (id: number, { code, message, retry, threw }: Ending, via: 'send' | 'sendCounted' = 'sendCounted'): void {

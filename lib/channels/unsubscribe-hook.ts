@@ -26,14 +26,18 @@ export class UnsubscribeHook {
 
   /** Never rejects. */
   async run (reason: UnsubscribeReason): Promise<void> {
-    const { connection: { limits, log }, declaration: { onUnsubscribe }, id } = this.#subscription
     // The end may have come within a send, or within `onSubscribe` itself.
     await undefined
-    // What `onSubscribe` is still taking has to be given back too. But a later run that hangs must not undo the first.
-    if (this.#hasBegun) await withDeadline(limits.handshakeTimeout, () => this.#lastState).catch(() => {})
-    else await this.#lastState
+    // What `onSubscribe` is still taking has to be given back too, however late. But nothing waits long for that.
+    await withDeadline(this.#subscription.connection.limits.handshakeTimeout, () => this.#lastState).catch(() => {})
+    if (this.#hasBegun) await this.#invoke(reason)
+    else this.#lastState.then(() => this.#hasBegun ? this.#invoke(reason) : undefined)
+  }
+
+  async #invoke (reason: UnsubscribeReason): Promise<void> {
+    const { connection: { log }, declaration: { onUnsubscribe }, id } = this.#subscription
     try {
-      if (this.#hasBegun) await onUnsubscribe!(this.#call, { reason })
+      await onUnsubscribe!(this.#call, { reason })
     } catch (error) {
       logThrown(log, error, 'onUnsubscribe failed', { channel: channelNameOf(id), user: this.#call.identity.user })
     }

@@ -15,6 +15,8 @@ export interface CallTarget {
   open?: boolean
   /** It was refused or taken away, and nothing has asked for it since. */
   lost?: boolean
+  /** With `lost`: the client will ask for it again by itself. */
+  willRetry?: boolean
 }
 
 interface PendingCall {
@@ -46,6 +48,14 @@ export const serverError = ({ code, message }: { code: string, message: string }
 export const notSubscribed = () => clientError('NOT_SUBSCRIBED', 'Not subscribed to the channel')
 
 const outcomeUnknown = (cause?: unknown) => clientError('OUTCOME_UNKNOWN', 'The call may have run', cause)
+
+/** Nobody takes these for the method's own failure, as they might an error of `onSubscribe`. */
+const TELLS_NO_OUTCOME = /_(FORBIDDEN|CONNECTION_CLOSED|NOT_SUBSCRIBED|USER_CHANGED)/
+
+const keepForRetry = (pending: PendingCall) => {
+  pending.tried ||= pending.sent || undefined
+  pending.sent = false
+}
 
 /** `changed` hears of each call's start and end. */
 export const createCalls = (settings: Settings, changed: () => void) => {
@@ -124,7 +134,9 @@ export const createCalls = (settings: Settings, changed: () => void) => {
     if (signal?.aborted) abort()
     else pending.send()
     // Later, since a new holder may be about to ask for the channel again.
-    if (target.lost) queueMicrotask(() => target.lost && pending.end(notSubscribed()))
+    if (target.lost && !(slot && target.willRetry)) {
+      queueMicrotask(() => target.lost && pending.end(notSubscribed()))
+    }
     return pending
   }
 
@@ -167,8 +179,14 @@ export const createCalls = (settings: Settings, changed: () => void) => {
         return reader
       }
     }),
-    fail (error: ClientError, matches?: (pending: PendingCall) => unknown) {
-      for (const [, pending] of calls) if (!matches || matches(pending)) pending.end(error)
+    /** Ends all calls, or those of a channel that is lost. */
+    fail (error: ClientError, target?: CallTarget) {
+      for (const [, pending] of calls) {
+        if (target && pending.target !== target) continue
+        const mayHaveRun = pending.slot && (pending.sent || pending.tried)
+        if (pending.slot && target?.willRetry) keepForRetry(pending)
+        else pending.end(mayHaveRun && !TELLS_NO_OUTCOME.test(error.code) ? outcomeUnknown(error) : error)
+      }
     },
     /** Sends those that wait, in order. */
     flush () {
@@ -189,7 +207,8 @@ export const createCalls = (settings: Settings, changed: () => void) => {
       if (type === 'unfinished' && pending) pending.tried = true
       if (type !== 'result' && type !== 'failed') return
       changed()
-      if (!pending) return
+      // A call that is kept for another try may still get the refusal of its last one.
+      if (!pending || (type === 'failed' && !pending.sent)) return
       const error = type === 'failed' ? serverError(control) : undefined
       pending.finish = () => pending.end(error, (control as { value?: unknown }).value)
       if (pending.items) pending.wake?.()
@@ -203,9 +222,8 @@ export const createCalls = (settings: Settings, changed: () => void) => {
     end () {
       for (const [, pending] of calls) {
         if (!pending.sent || pending.finish) continue
-        pending.sent = false
-        pending.tried = true
-        if (!pending.slot) pending.end(closedError())
+        if (pending.slot) keepForRetry(pending)
+        else pending.end(closedError())
       }
     }
   }

@@ -88,9 +88,10 @@ export const createChannels = (
   const lose = (subscription: Subscription, error: ClientError, willRetry = false) => batch(() => {
     reset(subscription)
     subscription.lost = true
+    subscription.willRetry = willRetry
     startAt(subscription.position)
     subscription.members.clear()
-    calls.fail(error, ({ target, slot, sent }) => target === subscription && (sent || !slot || !willRetry))
+    calls.fail(error, subscription)
     if (willRetry) {
       subscription.setTimer(backoffDelay(settings.backoff, ++subscription.failures), () => subscribe(subscription))
     }

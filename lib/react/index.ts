@@ -1,6 +1,7 @@
 import { useEffect, useInsertionEffect, useMemo, useRef, useState } from 'react'
 import type { CallOptions, Client, ClientCalls, ClientChannel, CloseInfo } from '../../types/client.js'
-import type { AnyClient, ChannelView, NameFor, OptionsFor, UseChannelOptions, ViewFor } from '../../types/react.js'
+import type { ChannelView, NameFor, OptionsFor, UseChannelOptions, ViewFor } from '../../types/react.js'
+import type { ChannelType } from '../../types/typed-client.js'
 import { notSubscribed } from '../client/calls.js'
 import { PROXY_HINT } from '../client/errors.js'
 
@@ -71,14 +72,16 @@ function describeAttempt ({ reason }: CloseInfo): ChannelView['error'] {
  * const { state, members, call } = useChannel(client, `doc/${id}`, { reduce: (state, { text }) => ({ text }) })
  */
 export function useChannel<
-  State = any, Message = any, Info = any, Given extends AnyClient = Client, Name extends NameFor<Given> = NameFor<Given>
+  State = any, Message = any, Info = any, Channels extends ChannelType = ChannelType,
+  Name extends NameFor<Channels> = NameFor<Channels>
 > (
-  client: Given | null | undefined, name: Name | null | undefined, options?: OptionsFor<Given, Name, State, Message>
-): ViewFor<Given, Name, State, Info>
+  client: Client | { readonly '~channels': Channels } | null | undefined, name: Name | null | undefined,
+  options?: OptionsFor<Channels, Name, State, Message>
+): ViewFor<Channels, Name, State, Info>
 export function useChannel<State, Message, Info> (
-  client: Client | null | undefined, name: string | null | undefined,
-  { onMessage, reduce }: UseChannelOptions<Message, State> = {}
+  given: unknown, name: string | null | undefined, { onMessage, reduce }: UseChannelOptions<Message, State> = {}
 ): ChannelView<State, Info> {
+  const client = given as Client | null | undefined
   const [latest, setLatest] = useState<Latest<State, Info>>()
   const held = useRef<{ client: Client, channel: ClientChannel } | undefined>(undefined)
   const committed = useRef({ client, name, onMessage, reduce })

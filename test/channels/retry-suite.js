@@ -52,10 +52,10 @@ export async function speakOn (node, claims) {
 }
 
 /** Calls with `retry` on two nodes. Each `createBroker()` gives the broker of a separate app. */
-export function retrySuite (t, createBroker) {
+export function retrySuite (t, createBroker, pluginOptions) {
   async function startPair (t, options) {
     const [desk, broker] = [createDesk(t), createBroker()]
-    const [a, b] = await Promise.all([desk.start(broker, options), desk.start(broker, options)])
+    const [a, b] = await Promise.all([1, 2].map(() => desk.start(broker, { ...pluginOptions, ...options })))
     return { desk, a, b, doc: await join(t, a, alice, 'doc') }
   }
 
@@ -105,6 +105,28 @@ export function retrySuite (t, createBroker) {
     const { desk, saving } = await startMoved(t, { signal: controller.signal })
     controller.abort()
     await Promise.all([t.rejects(saving, { name: 'AbortError' }), once(desk.signals[0], 'abort')])
+  })
+
+  t.test('a call that is cancelled on a new link does not run from the queue of the old one', async (t) => {
+    const { desk, a, b } = await startPair(t)
+    const [old, next] = [await speakOn(a, alice), await speakOn(b, alice)]
+    old.control({ type: 'call', id: 2, channel: 'doc', method: 'save', args: ['slow'] })
+    next.control({ type: 'call', id: 2, channel: 'doc', method: 'save', args: ['slow'] })
+    await desk.tries(2)
+    const answers = [old.retry(), next.retry({ age: 1 })]
+    next.control({ type: 'cancel', id: 7 })
+    t.equal((await answers[1]).code, 'FST_WS_AUTH_HUB_CANCELLED')
+    await b.app.wsAuth.within('a').all().count()
+    desk.held.release()
+    t.equal((await answers[0]).id, 2)
+    t.equal((await old.answer()).code, 'FST_WS_AUTH_HUB_CANCELLED')
+    t.strictSame(desk.runs, ['slow', 'slow'])
+  })
+
+  t.test('a kick on the new node aborts the handler', async (t) => {
+    const { desk, b, saving } = await startMoved(t)
+    connectionOf(b, 'alice').close(4403)
+    await Promise.all([t.rejects(saving, { code: 'FST_WS_AUTH_FORBIDDEN' }), once(desk.signals[0], 'abort')])
   })
 
   t.test('a caller who loses the policy meanwhile gets no result, and the handler is aborted', async (t) => {

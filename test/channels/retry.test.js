@@ -2,12 +2,14 @@ import { once } from 'node:events'
 import t from 'tap'
 import { z } from 'zod'
 import { memoryBroker } from 'fastify-ws-auth'
+import { CallError } from 'fastify-ws-auth/channels'
 import { gate } from '../helpers/app.js'
 import { fakeClock } from '../helpers/clock.js'
 import { clientOf, connectionOf, join, startChannels, watch } from './helpers.js'
 import { alice, createDesk, moveTo, retrySuite, save, speakOn, UNKNOWN } from './retry-suite.js'
 
 t.test('on two nodes', async (t) => retrySuite(t, memoryBroker))
+t.test('with resume', async (t) => retrySuite(t, memoryBroker, { resume: true }))
 
 async function start (t, options, channel) {
   const desk = createDesk(t)
@@ -83,8 +85,52 @@ t.test('a call waits while its channel is out of order after a reconnect', async
   await desk.held.reached
   connectionOf(node, 'alice').socket.terminate()
   t.equal((await doc.unsubscribed.next()).willRetry, true)
+  const behind = save(doc, 'behind')
   desk.held.release()
-  t.equal(await saving, 'alice saved slow')
+  t.strictSame(await Promise.all([saving, behind]), ['alice saved slow', 'alice saved behind'])
+})
+
+t.test('an outage of the channel\'s policy leaves a running call unknown, and those behind it run later', async (t) => {
+  let judged = 0
+  function policy () {
+    if (++judged === 2) throw Object.assign(new Error('outage'), { code: 'ECONNREFUSED' })
+    return true
+  }
+  const { desk, node, doc } = await start(t, {}, { policy })
+  const [running, behind] = [save(doc, 'slow'), save(doc, 'behind')]
+  await t.rejects(doc.call('unknown'))
+  await node.app.wsAuth.within('a').all().reauthorize()
+  desk.held.release()
+  await t.rejects(running, UNKNOWN)
+  t.strictSame([await behind, desk.runs], ['alice saved behind', ['slow', 'behind']])
+})
+
+t.test('a refusal by onSubscribe after a reconnect is not taken for the call\'s own error', async (t) => {
+  let opened = 0
+  const { desk, node, doc } = await start(t, {}, { onSubscribe () { if (++opened === 2) throw new CallError('Shut') } })
+  const saving = save(doc, 'slow')
+  await desk.held.reached
+  connectionOf(node, 'alice').socket.terminate()
+  await t.rejects(saving, { ...UNKNOWN, cause: { message: 'Shut' } })
+})
+
+t.test('calls that outlive their links are capped for each user', async (t) => {
+  const { desk, node } = await start(t)
+  async function abandon (sub, slot) {
+    const peer = await speakOn(node, { ...alice, sub })
+    peer.retry({ slot, args: ['slow'.padEnd(1_000_000)] }).catch(() => {})
+    await desk.tries(desk.judged + 1)
+    connectionOf(node, sub).socket.terminate()
+    await peer.closed
+    return desk.signals.at(-1).aborted
+  }
+  const aborted = []
+  for (let slot = 0; slot < 19; slot++) aborted.push(await abandon('mallory', String(slot)))
+  t.strictSame(aborted, [...Array(17).fill(false), true, true])
+  t.equal(await abandon('bob', 's'), false)
+  desk.held.release()
+  desk.held = gate()
+  t.equal(await abandon('mallory', 's'), false, 'those that have ended no longer count')
 })
 
 t.test('a later try that a schema or a limit refuses is unknown, since the first may have run', async (t) => {

@@ -91,6 +91,17 @@ t.test('a later onSubscribe that hangs does not keep it from running', async (t)
   t.equal((await ends.next())[0], 'failed')
 })
 
+t.test('a first onSubscribe that hangs does not block the channel, and is undone when it ends', async (t) => {
+  const hung = gate()
+  let runs = 0
+  const onSubscribe = () => ++runs === 1 && hung.wait()
+  const { server, ends } = await start(t, { onSubscribe }, { limits: { handshakeTimeout: 100 } })
+  await join(t, server, alice, 'doc/1')
+  t.strictSame(ends.unread, [])
+  hung.release()
+  t.equal((await ends.next())[0], 'failed')
+})
+
 t.test('a shutdown waits for it', async (t) => {
   const [unlocking, steps] = [gate(), []]
   const { server } = await start(t, { onUnsubscribe: async () => steps.push(await unlocking.wait()) })

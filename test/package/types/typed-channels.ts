@@ -1,6 +1,6 @@
 import type { Readable } from 'node:stream'
-import Fastify from 'fastify'
-import { addChannel, type ChannelCall } from 'fastify-ws-auth/channels'
+import Fastify, { type FastifyPluginAsync } from 'fastify'
+import { addChannel, type ChannelCall, type ChannelMethodCall, type ChannelOptions } from 'fastify-ws-auth/channels'
 import { type Client, connect, type TypedClient } from 'fastify-ws-auth/client'
 import { useChannel } from 'fastify-ws-auth/react'
 import { z } from 'zod'
@@ -36,6 +36,7 @@ export const docs = addChannel(app, 'doc/:id', {
         return text.length + at
       }
     },
+    page: { args: [z.number().optional(), z.number().nullish()], handler: (call: ChannelMethodCall) => call.id },
     rename: { args: [{ type: 'string' }], handler (call, title: string) {} },
     history: async (call, limit: number) => [revision].slice(0, limit),
     ask: { args: [z.string()], async * handler (call, question) { yield question.length } },
@@ -90,6 +91,9 @@ export async function page (id: string, signal: AbortSignal) {
   doc.with({ retry: true }).call('edit', 'text')
   // @ts-expect-error: the handler has named the type
   doc.call('rename', 1)
+  typeOf(await doc.call('page', 1, undefined)).is<string>(true)
+  // @ts-expect-error: it would arrive as null
+  doc.call('page', undefined, 1)
   // @ts-expect-error: it gives a stream
   doc.call('ask', 'Why?')
   // @ts-expect-error: it gives no stream
@@ -113,6 +117,13 @@ export async function page (id: string, signal: AbortSignal) {
   // @ts-expect-error: it must give a state
   useChannel(client, 'doc/1', { reduce: (state, message) => message })
 }
+
+// What compiled before `addChannel` had a result.
+export const plugin: FastifyPluginAsync = async (app) => addChannel(app, 'news', { policy: 'member' })
+declare const loose: ChannelOptions
+addChannel(app, 'loose/:id', loose)
+addChannel(app, 'loose/:id/more', { policy: 'member', onSubscribe: (call: ChannelCall) => call.params.id })
+export const useNews = <Given extends Client>(client: Given, name: string): string => useChannel(client, name).state
 
 export function untyped (anyClient: any) {
   typeOf(connect('/ws')).is<Client>(true)
