@@ -84,6 +84,7 @@ export class Resumer implements Feature {
     checkpoints.wheel.start()
     return {
       get trusted () { return link.trusted },
+      calls: link.calls,
       send: (delivery) => {
         checkpoints.flush()
         this.#send(delivery)

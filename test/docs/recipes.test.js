@@ -103,6 +103,8 @@ async function cutInTheMiddle (t, { resume }) {
 
 t.test('an answer goes on through a cut, with nothing lost or doubled', (t) => cutInTheMiddle(t, { resume: false }))
 
+t.test('an answer goes on through a cut with resume too', (t) => cutInTheMiddle(t, { resume: true }))
+
 t.test('a piece that is both in the state and in a message shows once', async (t) => {
   const { db, model, openPage } = await startChat(t)
   const [asker, reader] = [await openPage(), await openPage()]
