@@ -32,7 +32,7 @@ const SCENARIOS = {
   'redis-restore': 1,
   'channel-broadcast': 5,
   'channel-calls': 9,
-  'call-faults': 3,
+  'call-faults': 2,
   'stream-items': 9,
   'stream-stall': 3,
   'channel-types': 3,

@@ -63,27 +63,25 @@ test('a release is measured beside today\'s code', { skip: releases['0.2'].skip 
   if (!redisServer.skip) t.match(stdout, /\| scripts sent per call +\| with retry +\| 2(\.\d+)? /)
 })
 
-test('streams and types are measured', async (t) => {
-  const [streams, types] =
-    await Promise.all([bench('stream-items', 'stream-stall', '--quick'), bench('channel-types', '--quick')])
-  t.match(streams.stdout, /\| items one at a time +\| fastify-ws-auth channel \| [\d.,]+ µs/)
-  t.match(streams.stdout, /\| the producer's lead in the stall .* \| met/)
-  t.match(types.stdout, /\| tsc, more than with none \| 2 channels \| -?[\d.]+ s/)
-  t.notMatch(streams.stdout + types.stdout, /NaN|∞/)
+// The run under faults mostly waits for dead nodes to lapse, so it shares its time.
+test('streams, types and faults are measured', async (t) => {
+  const runs = [['stream-items', 'stream-stall'], ['channel-types'], ['call-faults']]
+  const stdout = (await Promise.all(runs.map((names) => bench(...names, '--quick')))).map((run) => run.stdout).join('')
+  if (!redisServer.skip) t.match(stdout, /\| calls settled +\| Redis +\| 300 /)
+  t.match(stdout, /\| items one at a time +\| fastify-ws-auth channel \| [\d.,]+ µs/)
+  t.match(stdout, /\| the producer's lead in the stall .* \| met/)
+  t.match(stdout, /\| tsc, more than with none \| 2 channels \| -?[\d.]+ s/)
+  t.notMatch(stdout, /NaN|∞/)
 })
 
-test('calls with retry pass their checks under faults, unless the store forgets', { skip: redisServer.skip }, async (t) => {
+test('the check on calls with retry fails if the store forgets', { skip: redisServer.skip }, async (t) => {
   async function withForgetfulStore (stage) {
     const redis = await startRedis(stage)
     const admin = redis.client()
     const forgetting = setInterval(() => admin.del('ws-auth:{default}:calls'), 2)
     await callUnderFaults(stage, redis, 1).finally(() => clearInterval(forgetting))
   }
-  const [{ stdout }] = await Promise.all([
-    bench('call-faults', '--quick'),
-    t.rejects(new Stage({ size: QUICK }).play(withForgetfulStore), { message: /ran twice/ })
-  ])
-  t.match(stdout, /\| calls settled +\| Redis +\| 300 /)
+  await t.rejects(new Stage({ size: QUICK }).play(withForgetfulStore), { message: /ran twice/ })
 })
 
 test('wrong arguments are refused', async (t) => {

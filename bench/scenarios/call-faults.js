@@ -6,9 +6,8 @@ import { setTimeout as sleep } from 'node:timers/promises'
 import { connect } from 'fastify-ws-auth/client'
 import WebSocket from 'ws'
 import { startProxy } from '../../test/helpers/redis-proxy.js'
-import { redisServer, startRedis } from '../../test/helpers/redis.js'
+import { STORES } from '../../test/helpers/stores.js'
 import { channels } from '../harness/contenders.js'
-import { pick } from '../harness/measure.js'
 import { seeded } from '../harness/random.js'
 import { Tally } from '../harness/tally.js'
 import { logins } from '../harness/tokens.js'
@@ -23,7 +22,9 @@ const STORE_CUT_EVERY = 150
 /** In milliseconds. An outage stays far below `nodeTimeout`, past which a live node rightly counts as dead. */
 const LONGEST = { handler: 20, outage: 300, halfOpen: 300 }
 
-export const skip = redisServer.skip
+const stores = STORES.filter(({ skip }) => !skip)
+
+export const skip = stores.length === 0 && STORES[0].skip
 
 /** Throws the first broken promise. `runs` are the ledger's lines, and `calls` what each user's client saw. */
 function check (calls, runs) {
@@ -63,8 +64,7 @@ export async function callUnderFaults (stage, store, seed) {
   async function addNode () {
     const id = ++lastNode
     const link = await startProxy(stage, store)
-    const url = store.url.replace(`:${store.port}`, `:${link.port}`)
-    nodes.push({ id, link, ...await stage.server(channels, { store: url, ledger, node: id }) })
+    nodes.push({ id, link, ...await stage.server(channels, { store: link.url, ledger, node: id }) })
   }
 
   async function replaceNode (node) {
@@ -171,11 +171,13 @@ export async function callUnderFaults (stage, store, seed) {
 }
 
 export default async function callFaults (stage) {
-  const sides = [{ name: 'Redis', start: startRedis, seed: 0 }]
+  const sides = stores.map((store) => ({ ...store, seed: 0 }))
   const samples = await stage.compare('call faults', sides, async (side) => {
     const seed = ++side.seed
     return callUnderFaults(stage, await side.start(stage), seed)
       .catch((error) => { throw new Error(`on ${side.name} with seed ${seed}, ${error.message}`) })
   }, () => {})
-  return Object.keys(samples.Redis[0]).map((work) => ({ work, unit: '', samples: pick(samples, work) }))
+  return Object.entries(samples).flatMap(([name, rounds]) =>
+    Object.keys(rounds[0]).map((work) => ({ work, unit: '', samples: { [name]: rounds.map((seen) => seen[work]) } }))
+  )
 }

@@ -6,10 +6,8 @@ import { addChannel } from 'fastify-ws-auth/channels'
 import { chunkOf } from '../harness/workload.js'
 import { contend, items, jwtOptions, listen } from './common.js'
 
-async function brokerAt (url) {
-  const [{ redisBroker }, { Redis }] = [await import('fastify-ws-auth/redis'), await import('ioredis')]
-  return redisBroker(new Redis(url, { lazyConnect: true }))
-}
+// Loaded late, since `--beside` runs this file in a release that lacks the helper.
+const brokerAt = async (url) => (await import('../../test/helpers/broker-at.js')).brokerAt(url)
 
 contend(async ({ publicKey, store, ledger, node }) => {
   let chunksMade = 0

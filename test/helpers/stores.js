@@ -67,7 +67,7 @@ async function postgresData ({ sql }) {
   }
 }
 
-const STORES = [
+export const STORES = [
   { name: 'Redis', logName: 'stream', skip: redisServer.skip, start: startRedis, dataOf: redisData },
   { name: 'Postgres', logName: 'log', skip: postgresServer.skip, start: startPostgres, dataOf: postgresData }
 ]
