@@ -30,6 +30,9 @@ const SCENARIOS = {
   client: 15,
   redis: 5,
   'redis-restore': 1,
+  postgres: 5,
+  'postgres-faults': 1,
+  'postgres-idle': 1,
   'channel-broadcast': 5,
   'channel-calls': 9,
   'call-faults': 2,
@@ -100,7 +103,7 @@ async function main ({ names, rounds: givenRounds, beside, quick, profile, write
   }
 }
 
-// An exit, unlike a signal, ends the redis-server too.
+// An exit, unlike a signal, ends the stores too.
 for (const signal of ['SIGINT', 'SIGTERM']) process.once(signal, () => process.exit(1))
 
 try {

@@ -26,6 +26,7 @@ serve({
       const audience = crowd.audience(targetOf(plan, nth))
       crowd.enter(crowd.wire, audience, {
         size: plan.size,
+        source: plan.anyOrder ? crowd.nextId : 0,
         arrived: plan.pause ? () => { times[nth] = now() } : undefined
       })
       deliveries += audience.size

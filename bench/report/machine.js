@@ -3,8 +3,8 @@ import { availableParallelism, cpus, machine, totalmem, type } from 'node:os'
 import { bunVersion } from '../harness/contenders.js'
 
 const PACKAGES = [
-  'fastify', '@fastify/websocket', '@fastify/jwt', 'ws', 'socket.io', '@socket.io/redis-adapter', '@microsoft/signalr',
-  'partysocket'
+  'fastify', '@fastify/websocket', '@fastify/jwt', 'ws', 'socket.io', '@socket.io/redis-adapter',
+  '@socket.io/postgres-adapter', '@microsoft/signalr', 'partysocket'
 ]
 
 const versionOf = (name) =>

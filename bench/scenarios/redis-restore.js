@@ -25,7 +25,7 @@ export default async function redisRestore (stage) {
   await admin.eval(SEED, 1, key('revocations'), revocations)
   // In pairs, since eight that load at once on two cores could outlast Fastify's pluginTimeout.
   const ports = []
-  const startNode = async () => ports.push((await stage.server(ours, { redis: store.url })).port)
+  const startNode = async () => ports.push((await stage.server(ours, { store: store.url })).port)
   while (ports.length < nodes) await Promise.all([startNode(), startNode()])
   const [{ token }] = await logins(1)
 

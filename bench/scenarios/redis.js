@@ -1,90 +1,12 @@
-import { redisServer, startRedis } from '../../test/helpers/redis.js'
-import { OURS, ours, SOCKET_IO, socketIo } from '../harness/contenders.js'
-import { limitsOf, percentile, pick, timed } from '../harness/measure.js'
-import { logins } from '../harness/tokens.js'
-import { person } from '../harness/workload.js'
-import { atLeast, atMost, under } from '../report/rows.js'
-
-/** Milliseconds between messages at light load. */
-const PAUSE = 3
+import { redisServer } from '../../test/helpers/redis.js'
+import { ours, socketIo } from '../harness/contenders.js'
+import { atLeast, atMost } from '../report/rows.js'
+import { acrossNodes } from '../stores/cross-node.js'
+import { withRedis } from '../stores/stores.js'
 
 export const skip = redisServer.skip
 
-/** Lets `timed` read the CPU of Redis as it does a child's. */
-const meterOf = (client) => ({
-  async call () {
-    const fields = (await client.info('cpu')).matchAll(/^used_cpu_(?:sys|user):([\d.]+)/gm)
-    return [...fields].reduce((sum, [, seconds]) => sum + seconds * 1e6, 0)
-  }
-})
-
-export default async function redis (stage) {
-  const { few: among, messages, probes } = stage.size
-  const sides = []
-  for (const contender of stage.withRelease([ours, socketIo])) {
-    const store = await startRedis(stage)
-    const { server: sender } = await stage.server(contender, { redis: store.url })
-    const [side] = await stage.sides([contender], { redis: store.url, sockets: among })
-    sides.push(Object.assign(side, { sender, redis: meterOf(store.client()) }))
-  }
-  const [plugin] = sides
-  plugin.profiled.sender = plugin.sender
-
-  async function cross ({ sender, server, redis, load }, shape) {
-    const plan = { to: 'user', among, ...shape }
-    const { first } = await load.call('expect', plan)
-    return timed({ sender, Redis: redis, receiver: server, load }, async () => {
-      const sentAt = await sender.call('send', { ...plan, first })
-      await load.call('settled')
-      return sentAt
-    })
-  }
-
-  const flood = await stage.compare('cross-node', sides, async (side) => {
-    const { elapsed, busy } = await cross(side, { count: messages, perTurn: 100 })
-    return { perSecond: messages / elapsed * 1000, busy }
-  })
-
-  const light = await stage.compare('cross-node latency', sides, async (side) => {
-    const { result: sentAt } = await cross(side, { count: probes, perTurn: 1, pause: PAUSE })
-    const latencies = (await side.load.call('times')).map((time, nth) => time - sentAt[nth])
-    return { p50: percentile(latencies, 0.5), p99: percentile(latencies, 0.99) }
-  })
-
-  let revoked = 0
-  const revocation = await stage.compare('revocation', [plugin], async (side) => {
-    const victims = await logins(probes, revoked)
-    const users = victims.map(({ index }) => person(index).user)
-    revoked += probes
-    await side.disconnect()
-    await side.connect(victims)
-    await side.load.call('expectCloses', 4401)
-    const revokedAt = await side.sender.call('revoke', users, PAUSE)
-    await side.load.call('settled')
-    const closedAt = await side.load.call('times')
-    return percentile(users.map((user, nth) => closedAt[user] - revokedAt[nth]), 0.99)
-  })
-
-  return [
-    {
-      work: 'cross-node messages',
-      unit: '/s',
-      samples: pick(flood, 'perSecond'),
-      limits: limitsOf(flood),
-      targets: { [SOCKET_IO]: atLeast(2) }
-    },
-    {
-      work: 'p50 latency, light load',
-      unit: 'ms',
-      samples: pick(light, 'p50'),
-      targets: { [SOCKET_IO]: atMost(1.25) }
-    },
-    {
-      work: 'p99 latency, light load',
-      unit: 'ms',
-      samples: pick(light, 'p99'),
-      targets: { [SOCKET_IO]: atMost(1.25) }
-    },
-    { work: 'p99, revocation to close', unit: 'ms', samples: revocation, targets: { [OURS]: under(50) } }
-  ]
+export default function redis (stage) {
+  const contenders = stage.withRelease([ours, socketIo]).map((contender) => [contender, withRedis])
+  return acrossNodes(stage, contenders, { rate: atLeast(2), p50: atMost(1.25), p99: atMost(1.25) })
 }

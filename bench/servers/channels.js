@@ -4,10 +4,7 @@ import Fastify from 'fastify'
 import wsAuth from 'fastify-ws-auth'
 import { addChannel } from 'fastify-ws-auth/channels'
 import { chunkOf } from '../harness/workload.js'
-import { contend, items, jwtOptions, listen } from './common.js'
-
-// Loaded late, since `--beside` runs this file in a release that lacks the helper.
-const brokerAt = async (url) => (await import('../../test/helpers/broker-at.js')).brokerAt(url)
+import { brokerAt, contend, items, jwtOptions, listen } from './common.js'
 
 contend(async ({ publicKey, store, ledger, node }) => {
   let chunksMade = 0

@@ -17,7 +17,7 @@ export async function listen (app) {
 
 export async function redisClient (url) {
   const { Redis } = await import('ioredis')
-  return new Redis(url)
+  return new Redis(url).on('error', () => {})
 }
 
 /** The source of a stream. With a `pause`, each item comes in a turn of the event loop of its own. */
@@ -26,6 +26,21 @@ export async function * items (count, pause) {
     if (pause > 0) await sleep(pause)
     yield messageText(nth)
   }
+}
+
+export const isPostgres = (url) => url.startsWith('postgres:')
+
+/** An error of a connection, idle or not, would otherwise end the process. */
+export async function postgresPool (connectionString) {
+  const { Pool } = await import('pg')
+  const ignore = () => {}
+  return new Pool({ connectionString }).on('error', ignore).on('connect', (client) => client.on('error', ignore))
+}
+
+export async function brokerAt (url) {
+  return isPostgres(url)
+    ? (await import('fastify-ws-auth/postgres')).postgresBroker(await postgresPool(url))
+    : (await import('fastify-ws-auth/redis')).redisBroker(await redisClient(url))
 }
 
 /**

@@ -2,22 +2,17 @@ import Fastify from 'fastify'
 import wsAuth from 'fastify-ws-auth'
 import { Sequence } from '../harness/sequence.js'
 import { AUDIENCE, ISSUER } from '../harness/workload.js'
-import { contend, jwtOptions, listen, redisClient } from './common.js'
-
-async function brokerAt (url) {
-  const { redisBroker } = await import('fastify-ws-auth/redis')
-  return redisBroker(await redisClient(url))
-}
+import { brokerAt, contend, jwtOptions, listen } from './common.js'
 
 contend(async ({
-  publicKey, onMessage, jwksUri, introspection, redis, limits, resume, coalesce, perMessageDeflate = false, tls
+  publicKey, onMessage, jwksUri, introspection, store, limits, resume, coalesce, perMessageDeflate = false, tls
 }) => {
   const app = Fastify({ https: tls })
   await app.register(wsAuth, {
     ...jwksUri
       ? { issuers: [{ issuer: ISSUER, audience: AUDIENCE, jwksUri, introspection }] }
       : { jwt: jwtOptions(publicKey) },
-    ...redis && { broker: await brokerAt(redis) },
+    ...store && { broker: await brokerAt(store) },
     claims: { tenant: 'org_id' },
     websocket: { options: { perMessageDeflate } },
     limits,

@@ -2,21 +2,27 @@
 import jwt from '@fastify/jwt'
 import Fastify from 'fastify'
 import { Server } from 'socket.io'
-import { contend, items, jwtOptions, listen, redisClient } from './common.js'
+import { contend, items, isPostgres, jwtOptions, listen, postgresPool, redisClient } from './common.js'
 
-contend(async ({ publicKey, onMessage, closeAtExpiry, redis, resume }) => {
+contend(async ({ publicKey, onMessage, closeAtExpiry, store, resume }) => {
   const app = Fastify()
   await app.register(jwt, jwtOptions(publicKey))
   const io = new Server(app.server, {
     transports: ['websocket'], serveClient: false, connectionStateRecovery: resume && {}
   })
 
-  if (resume) {
+  if (store && isPostgres(store)) {
+    const { createAdapter } = await import('@socket.io/postgres-adapter')
+    const pool = await postgresPool(store)
+    await pool.query(`CREATE TABLE IF NOT EXISTS socket_io_attachments
+      (id bigserial UNIQUE, created_at timestamptz DEFAULT now(), payload bytea)`)
+    io.adapter(createAdapter(pool, { errorHandler () {} }))
+  } else if (resume) {
     const { createAdapter } = await import('@socket.io/redis-streams-adapter')
-    io.adapter(createAdapter(await redisClient(redis)))
-  } else if (redis) {
+    io.adapter(createAdapter(await redisClient(store)))
+  } else if (store) {
     const { createAdapter } = await import('@socket.io/redis-adapter')
-    io.adapter(createAdapter(await redisClient(redis), await redisClient(redis)))
+    io.adapter(createAdapter(await redisClient(store), await redisClient(store)))
   }
 
   // Its documentation advises this to save memory.
@@ -34,7 +40,7 @@ contend(async ({ publicKey, onMessage, closeAtExpiry, redis, resume }) => {
   const present = []
   io.on('connection', (socket) => {
     const { user } = socket.data
-    if (redis) socket.join(user.sub)
+    if (store) socket.join(user.sub)
     if (onMessage === 'echo') socket.on('m', (text) => socket.emit('m', text))
     if (onMessage === 'reply') socket.on('echo', (text, reply) => reply(text))
     if (onMessage === 'stream') {

@@ -4,6 +4,7 @@ import {
 } from 'node:fs'
 import { tmpdir } from 'node:os'
 import { dirname, join } from 'node:path'
+import { createInterface } from 'node:readline'
 import { fileURLToPath } from 'node:url'
 import { promisify } from 'node:util'
 import pg from 'pg'
@@ -114,6 +115,8 @@ export async function startPostgres (t, { fsync = false, settings, replicaOf } =
     ...addressAt(t, port),
     dir,
     tool,
+    /** With the setting `log_statement`, the first line of each one, and the time at which it was logged. */
+    statements: [],
     /** Ends all its processes with no checkpoint, as a crash does. */
     kill: () => child && kill(child, 'SIGQUIT'),
     /** The next `start` has only what is stored by now. */
@@ -127,6 +130,11 @@ export async function startPostgres (t, { fsync = false, settings, replicaOf } =
         renameSync(saved, data)
       }
       child = await launch(programOf('postgres'), ['-D', data, ...args], /ready to accept/, 'SIGQUIT')
+      if (!settings?.log_statement) return
+      createInterface(child.stderr).on('line', (line) => {
+        const [, time, text] = /^(\S+ \S+) .*?LOG: +(?:statement|execute \S+): (.*)/.exec(line) ?? []
+        if (text !== undefined) server.statements.push({ at: Date.parse(time), text })
+      })
     }
   }
 
