@@ -1,15 +1,17 @@
-// npm run example:cluster: a redis-server of its own, and two nodes of the demo, each in a process.
+// npm run example:cluster: a Redis of its own, and two nodes of the demo, each in a process.
+// npm run example:cluster postgres: the same on Postgres.
 import { fork, spawn } from 'node:child_process'
 import { randomBytes } from 'node:crypto'
 import { once } from 'node:events'
 import { createServer } from 'node:net'
+import { spawnPostgres } from './demo/postgres.js'
 import { portFromEnv } from './listen.js'
 
 const host = '127.0.0.1'
 const children = []
 let stopping
 
-/** Ends the children in reverse, so that Redis is still there while the nodes close. */
+/** Ends the children in reverse, so that the store is still there while the nodes close. */
 function stop (problem) {
   stopping ??= (async () => {
     if (problem) console.error(problem)
@@ -38,22 +40,33 @@ async function freePorts (count) {
   return ports
 }
 
-function startRedis ({ port, password }) {
+function spawnRedis ({ port, password }) {
   // The settings go through stdin, which keeps the password out of the process list.
-  const redis = spawn('redis-server', ['-'], { stdio: ['pipe', 'pipe', 'inherit'] })
+  const redis = spawn('redis-server', ['-'])
   redis.stdin
     .on('error', () => {})
     .end(`bind ${host}\nport ${port}\nrequirepass ${password}\nsave ""\ndbfilename ws-auth-demo-unused.rdb\n`)
-  redis.on('error', (error) => stop(error.code === 'ENOENT'
-    ? 'This example needs redis-server on the PATH. ' +
-      'Debian or Ubuntu: apt-get install redis-server. macOS: brew install redis.'
-    : `redis-server did not start: ${error.message}`))
-  let log = ''
-  own(redis).then((code) => stop(code === 0 ? undefined : `redis-server ended:\n${log}`))
-  return new Promise((resolve) => redis.stdout.on('data', (chunk) => {
-    log += chunk
-    if (log.includes('Ready to accept connections')) resolve(redis)
-  }))
+  return redis
+}
+
+const STORES = {
+  redis: { name: 'Redis', start: spawnRedis, needs: 'redis-server', debian: 'redis-server', brew: 'redis' },
+  postgres: { name: 'Postgres', start: spawnPostgres, needs: 'initdb', debian: 'postgresql', brew: 'postgresql' }
+}
+
+function startStore ({ name, start, needs, debian, brew }, address) {
+  const fail = (error) => stop(error.code === 'ENOENT'
+    ? `This example needs ${needs} on the PATH. ` +
+      `Debian or Ubuntu: apt-get install ${debian}. macOS: brew install ${brew}.`
+    : `${name} did not start: ${error.message}`)
+  return new Promise((resolve) => {
+    const server = start(address).on('error', fail)
+    let log = ''
+    own(server).then((code) => stop(code === 0 ? undefined : `${name} ended:\n${log}`))
+    for (const output of [server.stdout, server.stderr]) {
+      output.on('data', (chunk) => /ready to accept connections/i.test(log += chunk) && resolve(server))
+    }
+  }).catch(fail)
 }
 
 async function startNode ({ name, port }, settings) {
@@ -71,16 +84,19 @@ async function startNode ({ name, port }, settings) {
 for (const signal of ['SIGINT', 'SIGTERM', 'SIGHUP']) process.on(signal, () => stop())
 process.on('exit', () => children.forEach(({ child }) => child.kill('SIGKILL')))
 
+const [kind = 'redis'] = process.argv.slice(2)
+if (!Object.hasOwn(STORES, kind)) await stop('Name a store: redis or postgres.')
+
 const firstPort = portFromEnv()
-const [redisPort, ...spare] = await freePorts(3)
+const [storePort, ...spare] = await freePorts(3)
 const nodes = ['A', 'B'].map((name, index) => ({ name, port: firstPort === 0 ? spare[index] : firstPort + index }))
-const redisOptions = { host, port: redisPort, password: randomBytes(32).toString('hex') }
+const address = { host, port: storePort, password: randomBytes(32).toString('hex') }
 const secret = randomBytes(32).toString('hex')
 
-const redis = await startRedis(redisOptions)
-const lines = await Promise.all(nodes.map((node) => startNode(node, { secret, redisOptions, nodes })))
+const store = await startStore(STORES[kind], address)
+const lines = await Promise.all(nodes.map((node) => startNode(node, { secret, kind, address, nodes })))
 console.log(`${lines.join('\n')}
-Redis   port ${redisPort}  (process ${redis.pid})
+${STORES[kind].name}  port ${storePort}  (process ${store.pid})
 
 Open either node. Its page connects to both: send a message or revoke a user, and watch it cross.
 Ctrl+C stops all three.`)

@@ -1,27 +1,51 @@
 // One node of ../cluster.js, which starts it.
 // Beside server.js, it adds a broker and a shared place for roles and notes.
+import { postgresBroker } from 'fastify-ws-auth/postgres'
 import { redisBroker } from 'fastify-ws-auth/redis'
 import { Redis } from 'ioredis'
+import { Pool } from 'pg'
 import { listen } from '../listen.js'
 import { buildDemo } from './app.js'
 
 // However the parent ends, this node goes with it.
 process.on('disconnect', () => process.exit())
 
-const { secret, redisOptions, nodes, port } = JSON.parse(process.env.DEMO_NODE)
-const redis = new Redis(redisOptions)
-const sharedMap = (name) => ({ get: (key) => redis.hget(name, key), set: (key, value) => redis.hset(name, key, value) })
+const { secret, kind, address, nodes, port } = JSON.parse(process.env.DEMO_NODE)
 
+// The store is brand new, so there are no revocations for other nodes to write back.
+const options = { prefix: 'demo', recoveryWindow: 0 }
+
+function onRedis () {
+  const client = new Redis(address)
+  const sharedMap = (name) => ({
+    get: (key) => client.hget(name, key),
+    set: (key, value) => client.hset(name, key, value)
+  })
+  return { client, broker: redisBroker(client, options), sharedMap, close: async () => client.disconnect() }
+}
+
+async function onPostgres () {
+  const client = new Pool({ ...address, user: 'postgres' })
+  // Both nodes run this at once, so they take turns.
+  await client.query(`SELECT pg_advisory_xact_lock(1);
+    CREATE TABLE IF NOT EXISTS demo (map text, key bytea, value bytea, PRIMARY KEY (map, key))`)
+  // As bytes, since a text column takes no NUL.
+  const query = (text, name, ...texts) => client.query(text, [name, ...texts.map((text) => Buffer.from(text))])
+  const sharedMap = (name) => ({
+    get: async (key) =>
+      (await query('SELECT value FROM demo WHERE map = $1 AND key = $2', name, key)).rows[0]?.value.toString(),
+    set: (key, value) =>
+      query('INSERT INTO demo VALUES ($1, $2, $3) ON CONFLICT (map, key) DO UPDATE SET value = $3', name, key, value)
+  })
+  return { client, broker: postgresBroker(client, options), sharedMap, close: () => client.end() }
+}
+
+const { client, broker, sharedMap, close } = kind === 'postgres' ? await onPostgres() : onRedis()
 const app = await buildDemo({
-  secret,
-  nodes,
-  // This Redis is brand new, so there are no revocations for other nodes to write back.
-  broker: redisBroker(redis, { prefix: 'demo', recoveryWindow: 0 }),
-  changedRoles: sharedMap('demo-roles'),
-  documents: sharedMap('demo-documents')
+  secret, nodes, broker, changedRoles: sharedMap('demo-roles'), documents: sharedMap('demo-documents')
 })
-redis.on('error', (err) => app.log.warn({ err }, 'Redis is unreachable'))
-app.addHook('onClose', async () => redis.disconnect())
+client.on('error', (err) => app.log.warn({ reason: err.message }, 'The store is unreachable'))
+app.addHook('onClose', close)
 
 await listen(app, port)
 // Lets the process end once the app has closed.

@@ -4,7 +4,7 @@ import { connect, createServer } from 'node:net'
 /** What marks a read of the log, and the reply to a write. In Redis that reply is two strings and a null or a list. */
 const MARKS = {
   redis: { read: 'xread', confirmation: '*3\r\n' },
-  postgres: { read: 'read_on', confirmation: '"id" :' }
+  postgres: { read: 'start_listening', confirmation: '"id" :' }
 }
 
 /** A loopback proxy in front of a test's store: one node's network link, which the test can break. */
@@ -12,7 +12,7 @@ export async function startProxy (t, store, { records = false } = {}) {
   const marks = MARKS[store.pool ? 'postgres' : 'redis']
   const links = new Set()
   let state = 'open'
-  let trap
+  let trap, freeze
   const sent = []
 
   const server = createServer({ noDelay: true }, (inner) => {
@@ -25,6 +25,12 @@ export async function startProxy (t, store, { records = false } = {}) {
       if (link.silent) return
       link.sent?.push(chunk)
       link.reads ||= chunk.includes(marks.read)
+      if (freeze !== undefined && chunk.includes(freeze.text)) {
+        link.silent = true
+        freeze.resolve()
+        freeze = undefined
+        return outer.write(chunk.subarray(0, -1))
+      }
       if (trap !== undefined && chunk.includes(trap.text)) link.trap = trap
       outer.write(chunk)
     })
@@ -69,6 +75,8 @@ export async function startProxy (t, store, { records = false } = {}) {
     },
     /** Lets the write that holds `text` reach the store, and cuts the link instead of passing on the reply. */
     cutBeforeConfirming: (text) => new Promise((resolve) => { trap = { text, resolve } }),
+    /** Passes on all but the last byte of the write that holds `text`. That connection then stays open and silent. */
+    freezeWithin: (text) => new Promise((resolve) => { freeze = { text, resolve } }),
     restore () {
       state = 'open'
     }

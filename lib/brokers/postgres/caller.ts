@@ -1,5 +1,5 @@
 import type { Client } from 'pg'
-import { ask } from './dialer.js'
+import { valueOf } from './dialer.js'
 
 /** Few enough that the other nodes never wait long for the lock, and that the largest replies fit in one string. */
 const MAX_CALLS = 32
@@ -37,8 +37,11 @@ export class FunctionCaller {
       const calls = this.#waiting.splice(0, MAX_CALLS)
       const values: unknown[] = []
       const list = calls.map(({ name, args }) => `${name}(${args.map((value) => `$${values.push(value)}`)})`)
+      const text = `CALL commit_and_give(json_build_array(${list}))`
+      // The usual statement has one call, and is parsed only once.
+      const name = calls.length === 1 ? calls[0]!.name : undefined
       try {
-        const replies = await ask<unknown[]>(this.#client, `CALL commit_and_give(json_build_array(${list}))`, values)
+        const replies = await valueOf<unknown[]>(this.#client, { name, text, values })
         for (const [index, { resolve }] of calls.entries()) resolve(replies[index] ?? undefined)
       } catch (error) {
         // No later call may take effect without these.

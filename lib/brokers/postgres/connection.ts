@@ -6,11 +6,18 @@ import type {
   ConnectionEvents, NewEntry, NodeStatus, Page, Pulse, StoreConnection, StoredRevocation
 } from '../log/store.js'
 import { FunctionCaller } from './caller.js'
-import { ask, Dialer } from './dialer.js'
-import { entryOf, type EntryRow, keyOf, textOf } from './format.js'
+import { Dialer, rowsOf } from './dialer.js'
+import { ENTRY_COLUMNS, entryOf, type EntryRow, keyOf, textOf } from './format.js'
 import { checkSchema } from './schema.js'
 
 const REVOCATIONS_PER_PAGE = 2000
+
+/** Entries, each with whether it is the log's last, and then answers. */
+const READ = `
+  (SELECT ${ENTRY_COLUMNS}, to_json(id = (SELECT id FROM log WHERE app = $1 ORDER BY id DESC LIMIT 1))
+    FROM log WHERE app = $1 AND id > $3 ORDER BY id LIMIT $5)
+  UNION ALL (SELECT json_build_array(id), encode(record, 'base64'), NULL
+    FROM answers WHERE app = $1 AND asker = $2 AND id > $4 ORDER BY id LIMIT $5)`
 
 export interface PostgresSettings extends Settings {
   schema: string
@@ -86,18 +93,18 @@ export class PostgresConnection implements StoreConnection {
   async read (logCursor: string | undefined, answersCursor: string, count: number): Promise<Page> {
     const reader = [this.#app, this.#self]
     if (!this.#isListening) {
-      await ask(this.#reader, 'SELECT start_listening($1, $2, $3)', [...reader, logCursor !== undefined])
+      await rowsOf(this.#reader, { text: 'SELECT start_listening($1, $2, $3)', values: [...reader, !!logCursor] })
       this.#isListening = true
     }
     if (!this.#mayHaveNews) await this.#sleep()
     this.#mayHaveNews = false
-    const [entries, answers] = await ask<[EntryRow[], Array<[id: number, record: string]>]>(
-      this.#reader, 'SELECT read_on($1, $2, $3, $4, $5)', [...reader, logCursor, answersCursor, count]
-    )
-    this.#mayHaveNews ||= entries.length === count || answers.length === count
+    const values = [...reader, logCursor, answersCursor, count]
+    const rows = await rowsOf<[...EntryRow, isLast: boolean | null]>(this.#reader, { name: 'read', text: READ, values })
+    const [entries, answers] = [rows.filter((row) => row[2] !== null), rows.filter((row) => row[2] === null)]
+    this.#mayHaveNews ||= entries.at(-1)?.[2] === false || answers.length === count
     return {
-      entries: entries.map(entryOf),
-      answers: answers.map(([id, record]) => ({ id: String(id), record: textOf(record) }))
+      entries: entries.map(([fields, body]) => entryOf([fields, body])),
+      answers: answers.map(([[id], record]) => ({ id: String(id), record: textOf(record) }))
     }
   }
 

@@ -1,7 +1,7 @@
 // Opens connections like those of the app's pool, and sets them up for the functions in functions.ts.
 import { randomBytes } from 'node:crypto'
 import { setTimeout as sleep } from 'node:timers/promises'
-import type { Client, CustomTypesConfig, Pool } from 'pg'
+import type { Client, CustomTypesConfig, Pool, QueryConfig } from 'pg'
 import { clientLike, hangUp } from '../../compat/pg.js'
 import { MAX_DELAY } from '../../support/expect.js'
 import type { ConnectionEvents } from '../log/store.js'
@@ -9,12 +9,20 @@ import { unsuitable } from './refusals.js'
 
 const OLDEST_VERSION = 14
 
-/** Every reply is one JSON value, so the app's type parsers do not matter. */
-const AS_JSON = { getTypeParser: () => (value: unknown) => JSON.parse(String(value)) } as CustomTypesConfig
+const JSON_TYPE = 114
 
-export async function ask<Reply> (client: Client, text: string, values?: unknown[]): Promise<Reply> {
-  const { rows } = await client.query<[Reply]>({ text, values, types: AS_JSON, rowMode: 'array' })
-  return rows[0]![0]
+/** Every column is JSON or text, so the app's type parsers do not matter. */
+const types = {
+  getTypeParser: (type: number) => type === JSON_TYPE ? (value: unknown) => JSON.parse(String(value)) : String
+} as CustomTypesConfig
+
+export async function rowsOf<Row extends unknown[]> (client: Client, query: string | QueryConfig): Promise<Row[]> {
+  const config = typeof query === 'string' ? { text: query } : query
+  return (await client.query<Row>({ ...config, types, rowMode: 'array' })).rows
+}
+
+export async function valueOf<Value> (client: Client, query: string | QueryConfig): Promise<Value> {
+  return (await rowsOf<[Value]>(client, query))[0]![0]
 }
 
 /** `patience` is well past the time at which the broker gives a connection up. Postgres then ends its side too. */
@@ -51,8 +59,8 @@ export class Dialer {
   async open (schema: string, timeout: number): Promise<{ writer: Client, reader: Client }> {
     const [writer, reader] = await Promise.all([this.#dial(), this.#dial()])
     this.#events.progress()
-    const version = await ask<number>(writer, "SELECT current_setting('server_version_num')::int::text") / 10_000
-    if (version < OLDEST_VERSION) throw unsuitable(`use Postgres ${OLDEST_VERSION} or later`)
+    const version = await valueOf<string>(writer, 'SHOW server_version')
+    if (parseInt(version) < OLDEST_VERSION) throw unsuitable(`use Postgres ${OLDEST_VERSION} or later`)
     // Before any setting, which a pooler would pass on to the app's own connections.
     await expectNotifications(writer, reader, timeout / 5)
     const settings = settingsSql(schema, Math.min(3 * timeout, MAX_DELAY))

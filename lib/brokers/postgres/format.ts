@@ -22,9 +22,12 @@ export const rowIds: IdOrder = {
 /** Users' text is stored as bytes, since a text column takes no NUL. It comes back in base64. */
 export const textOf = (base64: string): string => Buffer.from(base64, 'base64').toString()
 
-export type EntryRow = [id: number, prev: number, era: number, sender: EntrySender | null, body: string]
+/** The body has a column of its own, since JSON would take longer to write and to read. */
+export const ENTRY_COLUMNS = "json_build_array(id, prev, era, sender), encode(body, 'base64')"
 
-export function entryOf ([id, prev, era, sender, base64]: EntryRow): Entry {
+export type EntryRow = [[id: number, prev: number, era: number, sender: EntrySender | null], body: string]
+
+export function entryOf ([[id, prev, era, sender], base64]: EntryRow): Entry {
   const body = Buffer.from(base64, 'base64')
   const place = { id: String(id), prev: String(prev), era: String(era), time: Math.floor(id / 1000) }
   return { ...place, size: body.length, sender: sender ?? undefined, body }

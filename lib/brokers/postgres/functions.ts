@@ -4,7 +4,8 @@
 // Whatever writes takes its app's lock first, and holds it until it has committed. So ids are taken in the order in
 // which they become readable, and no reader waits for any other transaction.
 import { LAPSED_PER_CALL } from '../log/settings.js'
-import { LAPSING, WATCHED } from './tables.js'
+import { ENTRY_COLUMNS } from './format.js'
+import { FLUSH_SEQUENCE, LAPSING, WATCHED } from './tables.js'
 
 /** The holder whose quota counts all tickets. No call has an empty one. */
 const TICKETS = "''"
@@ -17,9 +18,16 @@ const deleteLapsed = (table: string): string => `DELETE FROM ${table} WHERE ctid
 export function functionsSql (schema: string): string {
   const FUNCTION = `CREATE OR REPLACE FUNCTION "${schema}"`
   return `
--- Its argument calls the other functions. Without this commit, a client that freezes before it has ended its
--- statement, or read the reply, would keep the lock.
-CREATE OR REPLACE PROCEDURE "${schema}".commit_and_give (INOUT reply json) LANGUAGE plpgsql AS $$ BEGIN
+-- Its argument calls the other functions. The first commit frees the lock and wakes the readers, so that they wait
+-- neither for the disk nor for a client that has frozen. The second waits until the disk and any synchronous replica
+-- have both. Only then does the caller learn that its write is stored.
+CREATE OR REPLACE PROCEDURE "${schema}".commit_and_give (INOUT reply json) LANGUAGE plpgsql AS $$
+DECLARE _has_written boolean := pg_current_xact_id_if_assigned() IS NOT NULL;
+BEGIN
+  SET LOCAL synchronous_commit = off;
+  COMMIT;
+  -- A commit waits only if its own transaction has written something. This write leaves no dead row behind.
+  IF _has_written THEN PERFORM setval('${FLUSH_SEQUENCE}', 1); END IF;
   COMMIT;
 END $$;
 
@@ -173,20 +181,9 @@ BEGIN
   );
 END $$;
 
-${FUNCTION}.entry_json (_entry "${schema}".log) RETURNS json LANGUAGE sql STABLE
-  RETURN json_build_array(_entry.id, _entry.prev, _entry.era, _entry.sender, encode(_entry.body, 'base64'));
-
-${FUNCTION}.read_on (_app text, _self text, _log_cursor bigint, _answers_cursor bigint, _count int)
-RETURNS json LANGUAGE plpgsql STABLE AS $$ BEGIN
-  RETURN json_build_array(
-    ARRAY(SELECT entry_json(log) FROM log WHERE app = _app AND id > _log_cursor ORDER BY id LIMIT _count),
-    ARRAY(SELECT json_build_array(id, encode(record, 'base64')) FROM answers
-      WHERE app = _app AND asker = _self AND id > _answers_cursor ORDER BY id LIMIT _count)
-  );
-END $$;
-
 ${FUNCTION}.read_backwards (_app text, _id bigint, _count int) RETURNS json LANGUAGE plpgsql AS $$ BEGIN
-  RETURN to_json(ARRAY(SELECT entry_json(log) FROM log WHERE app = _app AND id <= _id ORDER BY id DESC LIMIT _count));
+  RETURN to_json(ARRAY(SELECT json_build_array(${ENTRY_COLUMNS})
+    FROM log WHERE app = _app AND id <= _id ORDER BY id DESC LIMIT _count));
 END $$;
 
 ${FUNCTION}.answer (_app text, _asker text, _record bytea, _ttl int) RETURNS json LANGUAGE plpgsql AS $$

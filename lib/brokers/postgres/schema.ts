@@ -1,10 +1,10 @@
 // Creates the tables and functions, and checks at boot that this role can use all of them.
 import type { Client } from 'pg'
 import type { BrokerSender } from '../../../types/broker.js'
-import { ask } from './dialer.js'
+import { valueOf } from './dialer.js'
 import { functionsSql } from './functions.js'
 import { reasonOf, unsuitable } from './refusals.js'
-import { FORMAT_TABLE, TABLES, TABLES_FORMAT, tablesSql } from './tables.js'
+import { FORMAT_TABLE, RELATIONS, TABLES_FORMAT, tablesSql } from './tables.js'
 
 export const creationSql = (schema: string): string => tablesSql(schema) + functionsSql(schema)
 
@@ -12,9 +12,9 @@ export const creationSql = (schema: string): string => tablesSql(schema) + funct
 function missingSql (schema: string): string {
   const functions = creationSql(schema).match(/(?<=REPLACE (?:FUNCTION|PROCEDURE) "\w+"\.)\w+/g)!
   return `
-    SELECT unnest('{${TABLES}}'::name[]) EXCEPT SELECT tablename FROM pg_tables WHERE schemaname = '${schema}'
-    UNION ALL (SELECT unnest('{${functions}}'::name[])
-      EXCEPT SELECT proname FROM pg_proc WHERE pronamespace = to_regnamespace('"${schema}"'))`
+    SELECT unnest('{${RELATIONS},${functions}}'::name[])
+    EXCEPT SELECT relname FROM pg_class WHERE relnamespace = to_regnamespace('"${schema}"')
+    EXCEPT SELECT proname FROM pg_proc WHERE pronamespace = to_regnamespace('"${schema}"')`
 }
 
 /** One statement, so a node that freezes keeps no lock. Of nodes that boot at once, only the first finds work. */
@@ -30,15 +30,17 @@ const GRANTS = `
     SELECT 'USAGE ON SCHEMA' FROM own WHERE NOT has_schema_privilege(schema, 'USAGE')
     UNION SELECT 'SELECT, INSERT, UPDATE, DELETE ON ALL TABLES IN SCHEMA'
       FROM own, pg_class, unnest('{SELECT,INSERT,UPDATE,DELETE}'::text[]) AS privilege
-      WHERE relnamespace = schema AND relname = ANY ($2) AND NOT has_table_privilege(oid, privilege)
+      WHERE relnamespace = schema AND relkind = 'r' AND NOT has_table_privilege(oid, privilege)
+    UNION SELECT 'UPDATE ON ALL SEQUENCES IN SCHEMA' FROM own, pg_class
+      WHERE relnamespace = schema AND relkind = 'S' AND NOT has_table_privilege(oid, 'UPDATE')
     UNION SELECT 'EXECUTE ON ALL ROUTINES IN SCHEMA' FROM own, pg_proc
       WHERE pronamespace = schema AND NOT has_function_privilege(oid, 'EXECUTE')
   ) AS lacking (what)))`
 
 async function expectUsable (client: Client, schema: string, hasFormat: boolean): Promise<void> {
-  const grants = await ask<string[]>(client, GRANTS, [schema, TABLES])
+  const grants = await valueOf<string[]>(client, { text: GRANTS, values: [schema] })
   if (grants.length > 0) throw unsuitable(`its role lacks rights. Have the schema's owner run: ${grants.join(' ')}`)
-  const format = hasFormat ? await ask<number>(client, `SELECT to_json(max(version)) FROM ${FORMAT_TABLE}`) : 0
+  const format = hasFormat ? await valueOf<number>(client, `SELECT to_json(max(version)) FROM ${FORMAT_TABLE}`) : 0
   if (format <= TABLES_FORMAT) return
   throw unsuitable(`the tables in the schema ${schema} are of format ${format}, and this release knows format ` +
     `${TABLES_FORMAT}. Upgrade fastify-ws-auth, or choose another "schema"`)
@@ -47,7 +49,7 @@ async function expectUsable (client: Client, schema: string, hasFormat: boolean)
 export async function checkSchema (
   client: Client, { schema, migrate }: { schema: string, migrate: boolean }, log: BrokerSender['log']
 ): Promise<void> {
-  const missing = await ask<string[]>(client, `SELECT to_json(ARRAY(${missingSql(schema)}))`)
+  const missing = await valueOf<string[]>(client, `SELECT to_json(ARRAY(${missingSql(schema)}))`)
   // First, since tables of a newer format must be left as they are.
   await expectUsable(client, schema, !missing.includes(FORMAT_TABLE))
   if (missing.length > 0) {
@@ -61,6 +63,6 @@ export async function checkSchema (
     // Another role may have been first.
     await expectUsable(client, schema, true)
   }
-  if (await ask(client, "SELECT to_json(current_setting('autovacuum')::boolean)")) return
+  if (await valueOf(client, "SELECT to_json(current_setting('autovacuum')::boolean)")) return
   log.warn('Postgres has autovacuum off, so the broker\'s tables grow until you run VACUUM: turn it on')
 }

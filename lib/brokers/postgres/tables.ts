@@ -9,6 +9,9 @@ export const TABLES_FORMAT = 1
 /** Says that a schema is the broker's, and of which format. */
 export const FORMAT_TABLE = 'ws_auth_format'
 
+/** Its value means nothing; see `commit_and_give` in functions.ts. */
+export const FLUSH_SEQUENCE = 'flushes'
+
 /** `ends` is when a row lapses, in milliseconds since the epoch. */
 const COLUMNS = {
   [FORMAT_TABLE]: 'version int PRIMARY KEY',
@@ -29,7 +32,7 @@ const COLUMNS = {
     PRIMARY KEY (app, holder, version)`
 }
 
-export const TABLES = Object.keys(COLUMNS)
+export const RELATIONS = [...Object.keys(COLUMNS), FLUSH_SEQUENCE]
 
 /** The tables whose rows a pulse deletes when they have lapsed, in that order. */
 export const LAPSING = ['answers', 'revocations', 'tickets', 'calls', 'quotas']
@@ -63,6 +66,7 @@ DO $$ BEGIN
 END $$;
 ${Object.entries(COLUMNS).map((table) => createTable(schema, table)).join('')}
 ${LAPSING.map((table) => createIndex(schema, table)).join('')}
+CREATE SEQUENCE IF NOT EXISTS "${schema}".${FLUSH_SEQUENCE};
 
 -- Compressing an entry would take longer than storing it.
 ALTER TABLE "${schema}".log ALTER body SET STORAGE EXTERNAL;
