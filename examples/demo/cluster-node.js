@@ -28,14 +28,12 @@ async function onPostgres () {
   const client = new Pool({ ...address, user: 'postgres' })
   // Both nodes run this at once, so they take turns.
   await client.query(`SELECT pg_advisory_xact_lock(1);
-    CREATE TABLE IF NOT EXISTS demo (map text, key bytea, value bytea, PRIMARY KEY (map, key))`)
-  // As bytes, since a text column takes no NUL.
-  const query = (text, name, ...texts) => client.query(text, [name, ...texts.map((text) => Buffer.from(text))])
+    CREATE TABLE IF NOT EXISTS demo (map text, key text, value text, PRIMARY KEY (map, key))`)
+  const GET = 'SELECT value FROM demo WHERE map = $1 AND key = $2'
+  const SET = 'INSERT INTO demo VALUES ($1, $2, $3) ON CONFLICT (map, key) DO UPDATE SET value = $3'
   const sharedMap = (name) => ({
-    get: async (key) =>
-      (await query('SELECT value FROM demo WHERE map = $1 AND key = $2', name, key)).rows[0]?.value.toString(),
-    set: (key, value) =>
-      query('INSERT INTO demo VALUES ($1, $2, $3) ON CONFLICT (map, key) DO UPDATE SET value = $3', name, key, value)
+    get: async (key) => (await client.query(GET, [name, key])).rows[0]?.value,
+    set: (key, value) => client.query(SET, [name, key, value])
   })
   return { client, broker: postgresBroker(client, options), sharedMap, close: () => client.end() }
 }

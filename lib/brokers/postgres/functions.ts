@@ -63,13 +63,13 @@ BEGIN
     ORDER BY id LIMIT 1;
   _oldest := coalesce(_oldest, _id);
   IF _oldest > _head.oldest THEN DELETE FROM log WHERE app = _app AND id >= _head.oldest AND id < _oldest; END IF;
-  INSERT INTO log VALUES (_app, _id, coalesce(_head.id, 0), coalesce(_era, _id), _sender, _body,
+  INSERT INTO log VALUES (_app, _id, coalesce(_head.id, 0), _era, _sender, _body,
     coalesce(_head.entries, 0), coalesce(_head.bytes, 0), _oldest);
   PERFORM pg_notify(channel(_app, ''), '');
   RETURN _id;
 END $$;
 
--- An era is a stretch of time in which nothing can have been lost. It is named by the id of its first entry.
+-- An era is a stretch of time in which nothing can have been lost. It is named by its start, in microseconds.
 ${FUNCTION}.current_era (_app text) RETURNS bigint LANGUAGE plpgsql AS $$
 DECLARE
   _era bigint;
@@ -80,7 +80,8 @@ BEGIN
   -- A row from a dump was written by another transaction than the one that it names.
   SELECT era INTO _era FROM eras WHERE app = _app AND storage = _storage AND xmin = written_by;
   IF FOUND THEN RETURN _era; END IF;
-  _era := add_entry(_app, NULL, NULL, '', ${Number.MAX_SAFE_INTEGER}, ${Number.MAX_SAFE_INTEGER});
+  _era := microseconds();
+  PERFORM add_entry(_app, _era, NULL, '', ${Number.MAX_SAFE_INTEGER}, ${Number.MAX_SAFE_INTEGER});
   DELETE FROM eras WHERE app = _app;
   INSERT INTO eras VALUES (_app, _era, _storage, pg_current_xact_id()::xid);
   INSERT INTO apps VALUES (_app) ON CONFLICT DO NOTHING;
@@ -258,7 +259,7 @@ BEGIN
   END IF;
   RETURN json_build_object(
     'number', _call.number, 'tag', encode(_call.tag, 'base64'), 'outcome', encode(_call.outcome, 'base64'),
-    'isAlive', CASE WHEN _call.node = _self THEN true ELSE _call.node = ANY (live_nodes(_app, _now)) END
+    'isAlive', _call.node = _self OR _call.node = ANY (live_nodes(_app, _now))
   );
 END $$;
 

@@ -171,7 +171,8 @@ t.test('a standby is never trusted, and once it is promoted with older data, not
 
   await until(() => b.gaps.length > 0 && [a, b, early].every((node) => node.link.trusted && [...node.revocations()][0]))
   t.matchStrict(b.gaps, [/Postgres lost messages before this node had read them/])
-  t.strictSame([await b.link.takeTicket('key'), await b.link.calls.claim(claim)], [undefined, { era: b.link.calls.era }])
+  t.equal(await b.link.takeTicket('key'), undefined)
+  t.strictSame(await b.link.calls.claim(claim), { era: b.link.calls.era })
 })
 
 t.test('whatever loses data ends the era', { skip }, async (t) => {
@@ -179,7 +180,7 @@ t.test('whatever loses data ends the era', { skip }, async (t) => {
   const { sql, tool } = postgres
   const dump = join(postgres.dir, 'dump')
   const restore = (...flags) => tool('pg_restore', ['-d', 'postgres', '-1', ...flags, dump])
-  const DELETE_ALL = ['ws_auth_format', 'apps', 'eras', 'log', 'nodes', 'answers', 'revocations', 'tickets', 'calls', 'quotas']
+  const DELETE_ALL = 'ws_auth_format apps eras log nodes answers revocations tickets calls quotas'.split(' ')
     .map((table) => `DELETE FROM ws_auth.${table};`).join('')
   const losses = {
     'a deleted revocation': () => sql('DELETE FROM ws_auth.revocations'),

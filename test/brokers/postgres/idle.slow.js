@@ -16,7 +16,7 @@ t.test('an idle node or sender has two connections, and sends less than one stat
   await Promise.all([joinStore, (t, postgres) => joinAsSender(t, brokerOn(postgres))].map(async (join) => {
     const postgres = await startPostgres(t, { settings: { log_statement: 'all' } })
     await join(t, postgres)
-    const from = Date.now() + 1000
+    const from = Date.now() + 2000
     const idle = await until(() => {
       const statements = postgres.statements.filter(({ at }) => at > from)
       return statements.length > 9 && statements
@@ -32,7 +32,8 @@ t.test('a frozen node on which notifications pile up stops nobody, and Postgres 
   const frozen = await startNode(t, postgres, { timeout: 1000 })
   frozen.kill('SIGSTOP')
   // Far more than the sockets' buffers hold, so that its session is stuck in a write.
-  await postgres.sql("SELECT pg_notify(ws_auth.channel('app', ''), rpad(n::text, 7000)) FROM generate_series(1, 5000) n")
+  await postgres.sql(`SELECT pg_notify(ws_auth.channel('app', ''), rpad(nth::text, 7000))
+    FROM generate_series(1, 5000) AS nth`)
   await until(async () => (await postgres.sql("SELECT FROM pg_stat_activity WHERE wait_event = 'ClientWrite'")).length)
   const [a, b] = await Promise.all([joinStore(t, postgres), joinStore(t, postgres)])
   await a.link.publish(message('goes on'))

@@ -24,7 +24,7 @@ t.test('wrong arguments are refused by name', async (t) => {
   for (const wrong of [undefined, 'postgres://localhost', new pg.Client(), { options: {} }]) {
     t.throws(() => postgresBroker(wrong), { code, message: /a Pool of pg/ })
   }
-  for (const schema of ['', 'a"; DROP TABLE x; --', "a'", 'a$$', 'a\0', 'a\n', 'A', 'a'.repeat(64), 'public', 'pg_a', 7]) {
+  for (const schema of ['', 'a"; --', "a'", 'a$$', 'a\0', 'a\n', 'A', 'a'.repeat(64), 'public', 'pg_a', 7]) {
     t.throws(() => postgresBroker(pool, { schema }), { code, message: /"postgresBroker.schema"/ })
     t.throws(() => schemaSql(schema), { code })
   }
@@ -149,7 +149,9 @@ t.test('the app\'s pool and text', { skip }, async (t) => {
     await sql("CREATE ROLE guarded LOGIN PASSWORD 'right secret' IN ROLE myapp; SELECT pg_reload_conf()")
     await until(() => postgres.session({ user: 'guarded', password: 'wrong' }).then(() => false, () => true))
     const joinWith = (options) => joinStore(t, postgres, { clientOptions: { user: 'guarded', ...options } })
-    for (const password of ['right secret', async () => 'right secret']) t.ok((await joinWith({ password })).link.trusted)
+    for (const password of ['right secret', async () => 'right secret']) {
+      t.ok((await joinWith({ password })).link.trusted)
+    }
     for (const [options, pattern] of [
       [{ password: 'wrong secret' }, /28P01 password authentication failed/],
       [{ password: 'right secret', database: 'nonesuch' }, /3D000 database "nonesuch"/],
@@ -205,7 +207,8 @@ t.test('the app\'s pool and text', { skip }, async (t) => {
       app.post('/ticket', { policy: 'authenticated' }, (request) => app.wsAuth.createTicket(request))
     })
     const token = sign({ sub: 'alice' })
-    const { body: ticket } = await app.inject({ method: 'POST', url: '/ticket', headers: { authorization: `Bearer ${token}` } })
+    const headers = { authorization: `Bearer ${token}` }
+    const { body: ticket } = await app.inject({ method: 'POST', url: '/ticket', headers })
     await Promise.all([open('/ws', { token }), open(`/ws?ws_ticket=${ticket}`)])
     await app.wsAuth.revoke({ user: 'alice' })
     t.match(via.traffic(), /put_ticket.*alice.*take_ticket/s)
