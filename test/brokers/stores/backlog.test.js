@@ -77,6 +77,8 @@ testOnStores(t, 'backlogs', async (t, store) => {
     const sender = await joinStore(t, store, options)
     sendBacklog(sender)
     await until(() => sender.stats().entriesWritten >= 4)
+    // This reply comes behind the one that tells the next write to wait.
+    await sender.link.takeTicket('key')
     t.ok(sender.stats().queuedBytes > 400_000)
     while (sender.stats().queuedBytes < 0.55 * options.maxQueuedBytes) sender.link.send(message(BACKLOG[0]))
     await until(() => sender.stats().entriesWritten > 10)

@@ -9,6 +9,8 @@ import { alice, claimOf } from './helpers.js'
 
 const { skip } = postgresServer
 
+t.setTimeout(300_000)
+
 const BROKERS = "FROM pg_stat_activity WHERE application_name = 'fastify-ws-auth'"
 const inSchema = { options: '-c search_path=ws_auth' }
 
