@@ -85,7 +85,7 @@ export class ChannelHost implements Feature {
   onSend ({ selector, message, recipients, now, kept }: Send): number | undefined {
     const { presence, openings } = this
     presence?.peers.receive(selector, message)
-    if (selector.cancels !== undefined) this.retries.running.get(selector.cancels)?.cancel()
+    if (selector.cancels !== undefined) this.retries.cancel(selector.cancels)
     const id = channelIdOf(selector.to)
     if (id === undefined) return undefined
     const envelope = kept?.envelope ?? new Envelope(message, { c: channelNameOf(id), j: selector.json && 1 })

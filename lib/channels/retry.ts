@@ -11,7 +11,7 @@ import { markOf } from '../core/connections/principal.js'
 import type { Core } from '../core/core.js'
 import { ClusterSelection } from '../core/node/selection.js'
 import { type CallRequest, RETRY_WINDOW } from '../protocol/channels.js'
-import { andThen, type Eventually, isPending } from '../support/async.js'
+import { afterThisStep, andThen, type Eventually, isPending } from '../support/async.js'
 import { errors } from '../support/errors.js'
 import { BadValue } from '../support/json.js'
 import { addToCount } from '../support/limits.js'
@@ -95,9 +95,13 @@ export class Retries {
     return `${id}.${this.#node}.${++this.#tries}`
   }
 
+  cancel (id: string): void {
+    afterThisStep(() => this.running.get(id)?.cancel())
+  }
+
   /** A revocation finds only open connections. */
   revoked (): void {
-    for (const running of this.running.values()) if (running.isRevoked) running.abort()
+    for (const running of this.running.values()) if (running.isRevoked) afterThisStep(() => running.abort())
   }
 }
 

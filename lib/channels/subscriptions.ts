@@ -9,7 +9,7 @@ import { toRefusal } from '../core/policy/denials.js'
 import { CHANNEL_KEY, isChannelName, toChannelId } from '../protocol/channels.js'
 import { CloseCode } from '../protocol/close-codes.js'
 import { type ClientControl, isPosition } from '../protocol/messages.js'
-import { detached, withDeadline } from '../support/async.js'
+import { afterThisStep, detached, withDeadline } from '../support/async.js'
 import { errors } from '../support/errors.js'
 import { toFailure } from '../support/failure.js'
 import { refilledAt } from '../support/rates.js'
@@ -118,11 +118,11 @@ export class Subscriptions {
     const isExpelled = isRefused && this.session.connection.shutOut
     const cancellations = this.all().map((subscription) => this.#detach(subscription, 'disconnected', isExpelled))
     if (this.calls?.caller !== undefined) this.calls.caller.isExpelled = isExpelled
-    detached(() => queueMicrotask(() => {
+    afterThisStep(() => {
       const closed = new errors.FST_WS_AUTH_CONNECTION_CLOSED()
       this.calls?.close(closed)
       for (const cancellation of cancellations) cancellation?.abort(closed)
-    }))
+    })
   }
 
   /** The reader had no room for another client's message. It loses the channel, and keeps its connection. */
@@ -131,8 +131,7 @@ export class Subscriptions {
     if (subscription === undefined) return
     this.#detach(subscription, 'failed', false)
     this.#tell(subscription.request, overLimit(subscription.log, 'maxBufferedBytes'), 'send')
-    // Not within the send, since it runs the app's code.
-    detached(() => queueMicrotask(() => this.calls?.refuseWhere(hasEnded, new errors.FST_WS_AUTH_NOT_SUBSCRIBED())))
+    afterThisStep(() => this.calls?.refuseWhere(hasEnded, new errors.FST_WS_AUTH_NOT_SUBSCRIBED()))
   }
 
   /** Does nothing, and logs nothing, if the subscription has ended already. With no `explain`, the client has left. */

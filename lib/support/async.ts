@@ -59,6 +59,9 @@ const atImport = new AsyncResource(TYPE)
 /** Runs `start` outside every AsyncLocalStorage store of the caller. For timers that serve many connections. */
 export const detached = <T>(start: () => T): T => atImport.runInAsyncScope(start)
 
+/** For the app's code, which must run neither within the send that has set it off, nor with that sender's stores. */
+export const afterThisStep = (task: () => void): void => detached(() => queueMicrotask(task))
+
 /** A new context, with none of the caller's stores in it. */
 export const emptyContext = (): AsyncResource => detached(() => new AsyncResource(TYPE))
 

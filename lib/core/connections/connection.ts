@@ -9,7 +9,7 @@ import type { Identity } from '../../../types/identity.js'
 import type { Protocol } from '../../../types/options.js'
 import { ABNORMAL, CloseCode, NO_STATUS } from '../../protocol/close-codes.js'
 import { ENVELOPE_BYTE } from '../../protocol/envelope.js'
-import { detached } from '../../support/async.js'
+import { afterThisStep } from '../../support/async.js'
 import { errors } from '../../support/errors.js'
 import type { AllLimits } from '../../support/limits.js'
 import { NO_VALUES, withMembers } from '../../support/values.js'
@@ -378,6 +378,6 @@ export class LiveConnection implements WireOwner, Grant, Member {
     if (finished !== undefined) registry.keepUntil(finished, this)
     for (const feature of features) feature.onEnd?.(this, code, reason)
     // A send can end a connection. A subscriber that sent from within it would overtake it, and recurse.
-    detached(() => queueMicrotask(() => monitor.closed(this.handle, code, reason, duration)))
+    afterThisStep(() => monitor.closed(this.handle, code, reason, duration))
   }
 }
