@@ -61,7 +61,7 @@ export interface Method<Context, Schemas = unknown, More extends unknown[] = [],
    */
   policy?: Policy<Resource>
   /** A JSON Schema or a Standard Schema for each argument. A call must have exactly these. Default: unchecked. */
-  args?: Schemas & readonly unknown[]
+  args?: Schemas extends readonly unknown[] ? Schemas : readonly unknown[]
   /**
    * What the handler gives, so that a call of the other kind is refused before it runs.
    * Default: worked out where that is certain.

@@ -36,8 +36,10 @@ type MethodCall<Pattern extends string, Schema> = ChannelMethodCall<Pattern, Mes
 
 type MessageOf<Schema> = unknown extends Schema ? unknown : Validated<Schema>
 
-/** Where the pattern is not known, neither are the params. */
-type ResourceOf<Pattern extends string, Args = unknown> = string extends Pattern ? any : Args & ChannelParams<Pattern>
+/** Where the pattern is not known, neither are the params. The outer condition makes that so in generic code too. */
+type ResourceOf<Pattern extends string, Args = unknown> = Pattern extends unknown
+  ? string extends Pattern ? any : Args & ChannelParams<Pattern>
+  : never
 
 /**
  * The client has `left`, or its connection has ended (`disconnected`). It is `forbidden` the channel now, or the
@@ -65,8 +67,9 @@ export interface ChannelOptions<
   onSubscribe?: (call: ChannelCall<Pattern, MessageOf<Message>>) => State
   /** Runs once at the end of each subscription that `onSubscribe` has not refused. A shutdown waits for it. */
   onUnsubscribe?: (call: ChannelCall<Pattern, MessageOf<Message>>, end: { reason: UnsubscribeReason }) => unknown
+  // The first branch is only there to infer `Methods`. An intersection would too, but compiles three times slower.
   /** What subscribers may call. Default: nothing. */
-  methods?: Methods & {
+  methods?: [Methods] extends [never] ? Methods : {
     [Name in keyof Schemas]:
       | ((call: MethodCall<Pattern, Message>, ...args: any[]) => unknown)
       | Method<MethodCall<Pattern, Message>, Schemas[Name], [], ResourceOf<Pattern, ArgumentsOf<Schemas[Name]>>>

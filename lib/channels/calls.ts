@@ -5,7 +5,7 @@ import { Dispatcher } from '../calls/dispatcher.js'
 import type { AllCallLimits, Method } from '../calls/methods.js'
 import type { CallPeer, Invocation } from '../calls/peer.js'
 import type { LiveConnection } from '../core/connections/connection.js'
-import type { ControlSession } from '../core/connections/control-session.js'
+import { type ControlSession, isShort } from '../core/connections/control-session.js'
 import { enveloped } from '../core/connections/envelope.js'
 import { bytesOf } from '../core/wire/message.js'
 import type { CallRequest } from '../protocol/channels.js'
@@ -183,7 +183,7 @@ export class ChannelCalls implements CallPeer<ChannelInvocation>, Throttled {
     const payload = bytes ?? JSON.stringify(item) ?? 'null'
     invocation.streamedBytes += Math.max(payload.length, MIN_ITEM_BYTES)
     const asks = invocation.streamedBytes >= BYTES_PER_CONFIRMATION
-    if (asks) invocation.streamedBytes = 0
+    invocation.streamedBytes %= BYTES_PER_CONFIRMATION
     const header = { s: invocation.id, j: bytes ? undefined : 1, a: asks ? 1 : undefined } as const
     this.connection.write(enveloped(header, payload), Date.now())
     return asks
@@ -208,7 +208,7 @@ export class ChannelCalls implements CallPeer<ChannelInvocation>, Throttled {
       throw new BadValue('it needs a method\'s name and an array of arguments')
     }
     const { limits, methods } = subscription.declaration
-    const request = parseJson(json, 0, json.length, limits.maxDepth) as CallRequest
+    const request = parseJson(json, 0, json.length, limits.maxDepth, isShort(json) ? control : undefined) as CallRequest
     const { method: target, args, meta, stream, slot } = request
     if (meta !== undefined) checkMeta(meta)
     if (slot !== undefined) this.caller ??= this.#retries.callerOf(this.#session)

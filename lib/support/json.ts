@@ -19,16 +19,16 @@ function isPoisoned (value: unknown): boolean {
   return hasPoisonedKey(value) || Object.values(value).some(isPoisoned)
 }
 
-/** Parses a client's JSON, or throws a `BadValue`. */
-export function parseJson (bytes: Buffer, start: number, end: number, maxDepth: number): unknown {
+/** Parses a client's JSON, or throws a `BadValue`. If it has been `parsed` already, it is only checked. */
+export function parseJson (bytes: Buffer, start: number, end: number, maxDepth: number, parsed?: unknown): unknown {
   // Each level takes two bytes, so a short text needs no look.
   if (end - start > 2 * maxDepth && isDeeperThan(maxDepth, bytes, start, end)) {
     throw new BadValue(`JSON nested deeper than ${maxDepth} levels`)
   }
   const text = bytes.toString('utf8', start, end)
-  let value: unknown
+  let value = parsed
   try {
-    value = JSON.parse(text)
+    value ??= JSON.parse(text)
   } catch {
     throw new BadValue('a record is not valid JSON')
   }

@@ -11,8 +11,8 @@ import { Message } from '../wire/message.js'
 import type { LiveConnection } from './connection.js'
 import { markOf } from './principal.js'
 
-/** A text of up to this many bytes is cheap to parse, however it is nested. */
-const SHORT = 256
+/** A text this short is cheap to parse, however it is nested. Of a longer one, only the top level is parsed. */
+export const isShort = (json: Buffer): boolean => json.length <= 256
 
 /** The server's side of ws-auth.v1. */
 export class ControlSession implements Session {
@@ -55,7 +55,7 @@ export class ControlSession implements Session {
     if (!mayBeMarked || text.toString('latin1', 0, marker.length) !== marker) return this.isOutdated
 
     const json = text.subarray(marker.length)
-    const control = parseControl(json.length <= SHORT ? json.toString() : topLevelOf(json))
+    const control = parseControl(isShort(json) ? json.toString() : topLevelOf(json))
     if (control === undefined || !this.#receive(control, json)) {
       this.connection.log.info('closing a connection that sent a malformed control message')
       this.connection.close(CloseCode.BadControlMessage, 'malformed control message')

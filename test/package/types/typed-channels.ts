@@ -48,7 +48,9 @@ export const docs = addChannel(app, 'doc/:id', {
 
 addChannel(app, 'typo/:id', {
   // @ts-expect-error: the pattern has no such parameter
-  policy: ({ resource }) => resource.di === '1'
+  policy: ({ resource }) => resource.di === '1',
+  // @ts-expect-error: no such option
+  methods: { edit: { polcy: 'admin', handler () {} } }
 })
 
 export const blank = addChannel(app, 'doc/new', { policy: 'member', onSubscribe: () => 'blank' })
@@ -123,6 +125,15 @@ export const plugin: FastifyPluginAsync = async (app) => addChannel(app, 'news',
 declare const loose: ChannelOptions
 addChannel(app, 'loose/:id', loose)
 addChannel(app, 'loose/:id/more', { policy: 'member', onSubscribe: (call: ChannelCall) => call.params.id })
+export function addRoom<Pattern extends string, Schema extends z.ZodString> (pattern: Pattern, schema: Schema) {
+  addChannel(app, pattern, {
+    policy: ({ resource }) => resource.id === '1',
+    methods: {
+      who: (call) => call.identity.user,
+      say: { args: [schema], handler: (call, text) => call.others.send(text) }
+    }
+  })
+}
 export const useNews = <Given extends Client>(client: Given, name: string): string => useChannel(client, name).state
 
 export function untyped (anyClient: any) {
