@@ -36,6 +36,8 @@ testOnStores(t, 'backlogs', async (t, store) => {
       const proxy = await startProxy(t, store)
       const late = await joinStore(t, store, { ...options, via: proxy })
       const senders = await several(3, () => joinStore(t, store, options))
+      // A sender waits only for the nodes that it has heard of.
+      await until(() => senders.every((node) => node.stats().otherNodes === 3))
       proxy.cut()
       await bringAbout(() => senders.forEach(sendBacklog))
       await until(async () => await store.logBytes() > 50_000)
