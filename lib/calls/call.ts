@@ -60,6 +60,10 @@ export class Call implements UploadReader {
     this.uploads = streamIds?.length ? streamIds.map(() => new Upload(owner.flow, this)) : NO_UPLOADS
   }
 
+  get isAborted (): boolean {
+    return this.#aborted
+  }
+
   /** It wants no reply and reads no stream, so it can do without its client. */
   get needsNoClient (): boolean {
     return this.invocation.id === undefined && this.uploads.length === 0
@@ -249,7 +253,7 @@ export class Call implements UploadReader {
   #returned (result: unknown): void {
     try {
       if (isAsyncIterable(result)) {
-        this.#stream(result).then(() => this.#finish(), (error) => this.#threw(error))
+        this.#stream(result)
         return
       }
       if (this.invocation.wantsStream) this.#refuseKind()
@@ -270,10 +274,14 @@ export class Call implements UploadReader {
     this.#sendError(describeThrow(this.#owner.peer.logOf(this.invocation), error, this.#method.name))
   }
 
-  #threw (error: unknown): void {
+  #stop (error: unknown): void {
     this.#fail(error)
     // The signal tells whatever feeds a failed stream to stop.
     if (this.invocation.wantsStream) this.abort(new errors.FST_WS_AUTH_HUB_CANCELLED())
+  }
+
+  #threw (error: unknown): void {
+    this.#stop(error)
     this.#finish()
   }
 
@@ -291,26 +299,33 @@ export class Call implements UploadReader {
     this.refuse(new errors.FST_WS_AUTH_HUB_BAD_CALL(wrongKind(this.invocation, this.#method)))
   }
 
-  /** Sends the items as fast as the socket and the client take them. */
+  /** The call is unfinished until its source has closed, so the limits and a shutdown cover that too. */
   async #stream (source: AsyncIterable<unknown>): Promise<void> {
-    const { flow, peer } = this.#owner
-    const download = this.#download = new Download(source, (error) => this.#fail(error))
-    if (!this.invocation.wantsStream) this.#refuseKind()
     try {
-      while (this.#mayGoOn()) {
-        const next = download.iterator.next()
-        this.#owner.yieldTurn(this)
-        const { done, value } = await next
-        let wait = this.#review ?? download.lag() ?? flow.congestion(false)
-        while (wait !== undefined && !this.#isOver) {
-          await wait
-          wait = this.#review ?? download.lag() ?? flow.congestion(true)
-        }
-        if (done) this.#sendResult(undefined)
-        else if (!this.#isOver && peer.sendItem(this.invocation, value)) download.awaitConfirmation()
+      this.#download = new Download(source, (error) => this.#fail(error))
+      if (!this.invocation.wantsStream) this.#refuseKind()
+      await this.#sendItems(this.#download)
+    } catch (error) {
+      this.#stop(error)
+    }
+    await this.#download?.close()
+    this.#finish()
+  }
+
+  /** As fast as the socket and the client take them. */
+  async #sendItems (download: Download): Promise<void> {
+    const { flow, peer } = this.#owner
+    while (this.#mayGoOn()) {
+      const next = download.iterator.next()
+      this.#owner.yieldTurn(this)
+      const { done, value } = await next
+      let wait = this.#review ?? download.lag() ?? flow.congestion(false)
+      while (wait !== undefined && !this.#isOver) {
+        await wait
+        wait = this.#review ?? download.lag() ?? flow.congestion(true)
       }
-    } finally {
-      download.close()
+      if (done) this.#sendResult(undefined)
+      else if (!this.#isOver && peer.sendItem(this.invocation, value)) download.awaitConfirmation()
     }
   }
 

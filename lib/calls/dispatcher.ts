@@ -50,7 +50,12 @@ export class Dispatcher<I extends Invocation = Invocation> implements CallOwner 
 
   receive (invocation: I): void {
     const { id, streamIds = NO_STREAMS } = invocation
-    if (id !== undefined && this.#calls.has(id)) return this.peer.violated('an invocation id is already in use')
+    const earlier = id === undefined ? undefined : this.#calls.get(id)
+    if (earlier !== undefined) {
+      if (!invocation.retry || !earlier.isAborted) return this.peer.violated('an invocation id is already in use')
+      // A try that has had its answer, but whose handler goes on.
+      this.#calls.set(earlier, earlier).delete(id!)
+    }
     const method = this.#admit(invocation)
     if (method === undefined) return
     if (streamIds.some((streamId, position) => this.#uploads.has(streamId) || streamIds.indexOf(streamId) < position)) {
@@ -139,7 +144,7 @@ export class Dispatcher<I extends Invocation = Invocation> implements CallOwner 
 
   finished (call: Call): void {
     const { invocation } = call
-    this.#calls.delete(invocation.id ?? call)
+    if (!this.#calls.delete(call)) this.#calls.delete(invocation.id!)
     this.#streams -= streamsOf(invocation)
     for (const streamId of invocation.streamIds ?? NO_STREAMS) this.#uploads.delete(streamId)
     this.#turns.delete(call)

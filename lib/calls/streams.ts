@@ -86,6 +86,15 @@ export class Upload {
 export const isAsyncIterable = (value: any): value is AsyncIterable<unknown> =>
   typeof value === 'object' && typeof value?.[Symbol.asyncIterator] === 'function'
 
+/** A web stream's own iterator would not cancel it while a read waits for data. */
+function iteratorOf (source: AsyncIterable<unknown>): AsyncIterator<unknown> {
+  if (!(source instanceof ReadableStream)) return source[Symbol.asyncIterator]()
+  const reader = source.getReader()
+  const next = (): Promise<IteratorResult<unknown>> => reader.read() as Promise<IteratorResult<unknown>>
+  // It rejects for a stream that has failed, which a read has told already.
+  return { next, return: () => reader.cancel().catch(() => {}).then(() => ({ done: true, value: undefined })) }
+}
+
 /** A stream waits while its client owes this many confirmations. */
 const MAX_UNCONFIRMED = 4
 
@@ -94,14 +103,14 @@ export class Download {
   readonly iterator: AsyncIterator<unknown>
   readonly #source: AsyncIterable<unknown>
   readonly #report: (error: unknown) => void
-  #closed = false
+  #closing: Promise<void> | undefined
   #unconfirmed = 0
   #wake: (() => void) | undefined
 
   /** `report` gets what the source throws as it closes. */
   constructor (source: AsyncIterable<unknown>, report: (error: unknown) => void) {
     this.#source = source
-    this.iterator = source[Symbol.asyncIterator]()
+    this.iterator = iteratorOf(source)
     this.#report = report
   }
 
@@ -119,13 +128,16 @@ export class Download {
 
   /** Gives a promise while the client's reader is too far behind. */
   lag (): Promise<void> | undefined {
-    if (this.#closed || this.#unconfirmed < MAX_UNCONFIRMED) return undefined
+    if (this.#closing !== undefined || this.#unconfirmed < MAX_UNCONFIRMED) return undefined
     return new Promise((resolve) => { this.#wake = resolve })
   }
 
-  async close (): Promise<void> {
-    if (this.#closed) return
-    this.#closed = true
+  /** Never rejects. */
+  close (): Promise<void> {
+    return (this.#closing ??= this.#close())
+  }
+
+  async #close (): Promise<void> {
     this.#wake?.()
     try {
       // Its iterator would leave it open if it had not started, or were waiting for data.

@@ -106,6 +106,8 @@ export class ChannelCalls implements CallPeer<ChannelInvocation>, Throttled {
     for (const dispatcher of this.#dispatchers.values()) {
       const call = dispatcher.find(id)
       if (call === undefined) continue
+      // Many calls may time out at once, and each has been counted already.
+      if (!call.isAborted) this.connection.inbox.uncount()
       call.cancel()
       dispatcher.yieldTurn(call)
       return true

@@ -5,9 +5,11 @@ import type { ControlSession } from '../core/connections/control-session.js'
 import { Envelope } from '../core/connections/envelope.js'
 import type { Core } from '../core/core.js'
 import type { GroupKey } from '../core/groups/group-index.js'
+import { readSelector, selects } from '../core/groups/selector.js'
 import type { Command } from '../core/node/local-node.js'
 import type { Feature, IdentityChange, Send } from '../core/plug-points.js'
-import { CHANNEL_KEY, channelIdOf, channelNameOf } from '../protocol/channels.js'
+import { CHANNEL_KEY, channelIdOf, channelNameOf, toChannelId } from '../protocol/channels.js'
+import { CloseCode } from '../protocol/close-codes.js'
 import type { ClientControl, Welcome } from '../protocol/messages.js'
 import { expectOption, isListOf, isName } from '../support/expect.js'
 import { BYTES_PER_SECOND, MIN_CALL_BYTES } from './calls.js'
@@ -25,6 +27,8 @@ declare module '../core/connections/connection.js' {
 }
 
 const REQUESTS = new Set<string>(['subscribe', 'unsubscribe', 'call', 'cancel', 'read', 'era'])
+
+const isExpulsion = (code: unknown): boolean => code === CloseCode.Forbidden || code === CloseCode.Unauthorized
 
 /** The channels of one node, as they plug into the core. */
 export class ChannelHost implements Feature {
@@ -100,13 +104,19 @@ export class ChannelHost implements Feature {
     return sent
   }
 
-  onCommand ({ presence: channelIds }: Command): BrokerValue | undefined {
+  onCommand ({ name, code, selector, presence: channelIds }: Command): BrokerValue | undefined {
+    // A connection that has closed cannot be judged again, so the calls that it has left behind must stop.
+    if (name === 'reauthorize' || (name === 'close' && isExpulsion(code))) {
+      this.retries.abortOrphans((connection, channel) => selects(readSelector(selector), {
+        valuesOf: (key) => key === CHANNEL_KEY ? [toChannelId(channel, connection.tenant)] : connection.valuesOf(key)
+      }))
+    }
     return isListOf(channelIds, isName) ? this.presence?.peers.report(channelIds) : undefined
   }
 
   onRevoke (revocation: Revocation): void {
     this.presence?.peers.revoked(revocation)
-    this.retries.revoked()
+    this.retries.abortOrphans((connection) => connection.core.gatekeeper.revocations.has(connection))
   }
 
   valuesOf (connection: LiveConnection, key: GroupKey): string[] | undefined {

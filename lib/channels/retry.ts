@@ -6,6 +6,7 @@ import type { FastifyInstance } from 'fastify'
 import type { CallClaim, CallStore, ClaimReply } from '../../types/broker.js'
 import { describeRefusal, type Problem } from '../calls/call-error.js'
 import type { RetriedCall, Retry } from '../calls/peer.js'
+import type { LiveConnection } from '../core/connections/connection.js'
 import type { ControlSession } from '../core/connections/control-session.js'
 import { markOf } from '../core/connections/principal.js'
 import type { Core } from '../core/core.js'
@@ -99,9 +100,12 @@ export class Retries {
     afterThisStep(() => this.running.get(id)?.cancel())
   }
 
-  /** A revocation finds only open connections. */
-  revoked (): void {
-    for (const running of this.running.values()) if (running.isRevoked) afterThisStep(() => running.abort())
+  /** Revocations and commands find only open connections. `matches` gets one that has closed, and a call's channel. */
+  abortOrphans (matches: (connection: LiveConnection, channel: string) => boolean): void {
+    for (const running of this.running.values()) {
+      const { connection, channel } = running
+      if (!connection.open && matches(connection, channel)) afterThisStep(() => running.abort())
+    }
   }
 }
 
@@ -109,6 +113,7 @@ export class Retries {
 export class CallTry implements Retry {
   /** It covers the arguments, so a result goes only to a try whose policy has judged the same ones. */
   readonly id: string
+  readonly channel: string
   readonly #caller: Caller
   readonly #isRepeat: boolean
   readonly #deadline: number
@@ -128,6 +133,7 @@ export class CallTry implements Retry {
     if (!isSound) throw new BadValue('a call with "retry" needs a slot and an era, and cannot be a stream')
     const { retries, holder, mark } = caller
     this.id = hash('sha256', JSON.stringify([mark, slot, id, channel, method, args])).slice(0, 32)
+    this.channel = channel
     this.#caller = caller
     this.#isRepeat = age !== undefined
     this.#deadline = performance.now() + RETRY_WINDOW - (age ?? 0)
@@ -138,9 +144,8 @@ export class CallTry implements Retry {
     return this.#call !== undefined && !this.#caller.isExpelled
   }
 
-  get isRevoked (): boolean {
-    const { connection } = this.#caller.session
-    return !connection.open && connection.core.gatekeeper.revocations.has(connection)
+  get connection (): LiveConnection {
+    return this.#caller.session.connection
   }
 
   claim (call: RetriedCall): Eventually<Answer | undefined> {
@@ -188,12 +193,11 @@ export class CallTry implements Retry {
   /** One may be waiting in the queue of a dead link, and taking the claim stops that. Or it may run, on any node. */
   async #stopEarlierTries (): Promise<void> {
     if (this.#hasClaim || !this.#isRepeat) return
-    const { store, session: { connection: { core } } } = this.#caller
     try {
-      const reply = await store.claim(this.#claim)
+      const reply = await this.#caller.store.claim(this.#claim)
       if (reply === 'full' || 'era' in reply || !reply.tag.startsWith(this.id) || reply.outcome !== undefined) return
       if (reply.tag === this.#claim.tag) this.#takeClaim()
-      else new ClusterSelection(core.cluster, { to: [], cancels: this.id }).send('')
+      else new ClusterSelection(this.connection.core.cluster, { to: [], cancels: this.id }).send('')
     } catch {
       // The store is away. The earlier try then ends as one whose client does not come back.
     }
@@ -204,7 +208,7 @@ export class CallTry implements Retry {
   }
 
   #refusal (error: Error): Answer {
-    return new Answer(this.#failure(describeRefusal(this.#caller.session.connection.log, error, 'call refused')))
+    return new Answer(this.#failure(describeRefusal(this.connection.log, error, 'call refused')))
   }
 
   #unknown (why: string): Answer {
@@ -270,13 +274,13 @@ export class CallTry implements Retry {
   }
 
   #waitIfWanted (): 'wait' {
-    if (!this.#caller.session.connection.open) this.abort()
+    if (!this.connection.open) this.abort()
     return 'wait'
   }
 
   /** The client does not wait for this, but a shutdown does. */
   #storeOutcome (): void {
-    const { retries, store, session: { connection } } = this.#caller
+    const { retries, store } = this.#caller
     retries.running.delete(this.id)
     const finish = (): Eventually<void> => store.finish(this.#claim, this.#outcome!)
     const finishAgain = async (): Promise<void> => {
@@ -284,6 +288,6 @@ export class CallTry implements Retry {
       if (performance.now() < this.#deadline) await Promise.resolve().then(finish).catch(finishAgain)
     }
     const finished = finish()
-    if (isPending(finished)) connection.core.shutdown.waitFor(finished.catch(finishAgain))
+    if (isPending(finished)) this.connection.core.shutdown.waitFor(finished.catch(finishAgain))
   }
 }

@@ -31,7 +31,7 @@ const NO_SUCH_CALL = { code: 'FST_WS_AUTH_HUB_BAD_CALL', message: 'There is no s
 /** With no `ending`, the client has left. */
 function reasonFor (ending: Ending | undefined): UnsubscribeReason {
   if (ending === undefined) return 'left'
-  return ending.code === FORBIDDEN.code ? 'forbidden' : 'failed'
+  return ending.code === FORBIDDEN.code && !ending.threw ? 'forbidden' : 'failed'
 }
 
 const hasEnded = ({ subscription }: { subscription: Subscription }): boolean => subscription.hasEnded()

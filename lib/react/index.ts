@@ -149,8 +149,15 @@ export function useChannel<State, Message, Info> (
     }
     const callsWith = (options?: CallOptions): ClientCalls => ({
       call: async (method, ...args) => await (await findChannel(options)).call(method, ...args),
-      async * stream (method, ...args) {
-        yield * (await findChannel(options)).stream(method, ...args)
+      // No generator, whose `return` would wait for the next item.
+      stream (method, ...args) {
+        const opening = findChannel(options).then((channel) => channel.stream(method, ...args))
+        const opened = opening.catch(() => undefined)
+        return {
+          next: async () => await (await opening).next(),
+          return: async (value) => await (await opened)?.return!(value) ?? { done: true, value },
+          [Symbol.asyncIterator] () { return this }
+        }
       }
     })
     return { ...callsWith(), with: callsWith }

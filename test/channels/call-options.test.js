@@ -1,4 +1,4 @@
-import { getEventListeners, once } from 'node:events'
+import { getEventListeners, once, setMaxListeners } from 'node:events'
 import t from 'tap'
 import { gate } from '../helpers/app.js'
 import { clientOf, join, speak, startChannels, watch } from './helpers.js'
@@ -6,7 +6,7 @@ import { clientOf, join, speak, startChannels, watch } from './helpers.js'
 const alice = { sub: 'alice' }
 
 /** `hang` ignores its signal, and never returns before the test's end. `note` records that it has run. */
-async function start (t, channel) {
+async function start (t, channel, options) {
   const [hung, notes, signals] = [gate(), [], []]
   const methods = {
     hang (call) {
@@ -17,7 +17,7 @@ async function start (t, channel) {
     slowToJudge: { policy: hung.wait, handler: () => notes.push('judged') },
     describe: ({ id, meta }) => ({ id, meta })
   }
-  const server = await startChannels(t, { doc: { methods, ...channel } })
+  const server = await startChannels(t, { doc: { methods, ...channel } }, options)
   t.teardown(hung.release)
   return { server, hung, notes, signals, doc: await join(t, server, alice, 'doc') }
 }
@@ -57,6 +57,18 @@ t.test('cancelled handlers that go on still count as pending', async (t) => {
   for (let i = 0; i < 3; i++) await t.rejects(doc.with({ timeout: 5 }).call('hang'), { code: 'FST_WS_AUTH_TIMEOUT' })
   await t.rejects(doc.call('hang'), { code: 'FST_WS_AUTH_LIMIT_EXCEEDED' })
   t.equal(signals.length, 3)
+})
+
+t.test('cancelling many calls at once does not pass maxMessagesPerSecond', async (t) => {
+  const { doc, hung } = await start(t, {}, { limits: { maxMessagesPerSecond: 100 } })
+  const controller = new AbortController()
+  setMaxListeners(0, controller.signal)
+  doc.call('hang').catch(() => {})
+  const calls = Array.from({ length: 80 }, () => doc.with({ signal: controller.signal }).call('note'))
+  controller.abort()
+  await Promise.allSettled(calls)
+  await t.rejects(doc.call('unknown'), { code: 'FST_WS_AUTH_HUB_METHOD_UNKNOWN' })
+  hung.release()
 })
 
 t.test('a call that ends while it waits offline, or has ended before, never runs', async (t) => {

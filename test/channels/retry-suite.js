@@ -1,6 +1,7 @@
 import { once } from 'node:events'
 import { CallError } from 'fastify-ws-auth/channels'
 import { gate, nowInSeconds, sign } from '../helpers/app.js'
+import { until } from '../helpers/redis.js'
 import { startProxy } from '../helpers/redis-proxy.js'
 import { connectionOf, join, speak, startChannels, TENANTS } from './helpers.js'
 
@@ -136,15 +137,24 @@ export function retrySuite (t, createBroker, pluginOptions) {
     await Promise.all([t.rejects(saving, { code: 'FST_WS_AUTH_FORBIDDEN' }), aborted])
   })
 
-  t.test('a revocation aborts a call whose link has dropped', async (t) => {
-    const { desk, b, saving, doc } = await startMoved(t)
-    doc.client.abort()
-    await t.rejects(saving, { code: 'FST_WS_AUTH_CONNECTION_CLOSED' })
-    await b.app.wsAuth.revoke({ user: 'bob' })
-    t.equal(desk.signals[0].aborted, false)
-    await b.app.wsAuth.revoke({ user: 'alice' })
-    t.equal(desk.signals[0].aborted, true)
-  })
+  const STOPS = {
+    'a revocation': (scope, user) => scope.revoke({ user }),
+    'a kick': (scope, user) => scope.to({ user }).close(),
+    'a reauthorize of its channel': (scope, user) => scope.channel('doc').to({ user }).reauthorize()
+  }
+  for (const [what, stop] of Object.entries(STOPS)) {
+    t.test(`${what} aborts a call whose link has dropped`, async (t) => {
+      const { desk, a, b, saving, doc } = await startMoved(t)
+      doc.client.abort()
+      await t.rejects(saving, { code: 'FST_WS_AUTH_CONNECTION_CLOSED' })
+      await until(() => a.app.wsAuth.stats().connections + b.app.wsAuth.stats().connections === 0)
+      await stop(b.app.wsAuth.within('a'), 'bob')
+      await stop(b.app.wsAuth.within('b'), 'alice')
+      t.equal(desk.signals[0].aborted, false)
+      await stop(b.app.wsAuth.within('a'), 'alice')
+      t.equal(desk.signals[0].aborted, true)
+    })
+  }
 
   t.test('a call that outlasts a drain finishes on its node, and those behind it run on the next', async (t) => {
     const { desk, a, b, doc } = await startPair(t, { shutdownTimeout: 60 })

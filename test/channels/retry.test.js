@@ -5,7 +5,7 @@ import { memoryBroker } from 'fastify-ws-auth'
 import { CallError } from 'fastify-ws-auth/channels'
 import { gate } from '../helpers/app.js'
 import { fakeClock } from '../helpers/clock.js'
-import { clientOf, connectionOf, join, startChannels, watch } from './helpers.js'
+import { clientOf, connectionOf, join, queueOf, startChannels, watch } from './helpers.js'
 import { alice, createDesk, moveTo, retrySuite, save, speakOn, UNKNOWN } from './retry-suite.js'
 
 t.test('on two nodes', async (t) => retrySuite(t, memoryBroker))
@@ -90,20 +90,25 @@ t.test('a call waits while its channel is out of order after a reconnect', async
   t.strictSame(await Promise.all([saving, behind]), ['alice saved slow', 'alice saved behind'])
 })
 
-t.test('an outage of the channel\'s policy leaves a running call unknown, and those behind it run later', async (t) => {
-  let judged = 0
-  function policy () {
-    if (++judged === 2) throw Object.assign(new Error('outage'), { code: 'ECONNREFUSED' })
-    return true
-  }
-  const { desk, node, doc } = await start(t, {}, { policy })
-  const [running, behind] = [save(doc, 'slow'), save(doc, 'behind')]
-  await t.rejects(doc.call('unknown'))
-  await node.app.wsAuth.within('a').all().reauthorize()
-  desk.held.release()
-  await t.rejects(running, UNKNOWN)
-  t.strictSame([await behind, desk.runs], ['alice saved behind', ['slow', 'behind']])
-})
+for (const code of ['ECONNREFUSED', undefined]) {
+  t.test(`when the channel's policy throws ${code ?? 'a plain error'}, a running call is unknown and the next runs later`, async (t) => {
+    let judged = 0
+    function policy () {
+      if (++judged === 2) throw Object.assign(new Error('outage'), { code })
+      return true
+    }
+    const { desk, node, doc } = await start(t, {}, { policy })
+    const closes = queueOf(doc.client, 'close')
+    const [running, behind] = [save(doc, 'slow'), save(doc, 'behind')]
+    await t.rejects(doc.call('unknown'))
+    await node.app.wsAuth.within('a').all().reauthorize()
+    await doc.subscribed.next()
+    await t.rejects(doc.call('unknown'), { code: 'FST_WS_AUTH_HUB_METHOD_UNKNOWN' })
+    desk.held.release()
+    await t.rejects(running, UNKNOWN)
+    t.strictSame([await behind, desk.runs, closes.unread], ['alice saved behind', ['slow', 'behind'], []])
+  })
+}
 
 t.test('a refusal by onSubscribe after a reconnect is not taken for the call\'s own error', async (t) => {
   let opened = 0

@@ -156,6 +156,39 @@ t.test('return() cancels a stream while its reader waits for an item', async (t)
   await t.resolves(aborted)
 })
 
+t.test('a web stream is read, and is cancelled while it waits for data', async (t) => {
+  const cancelled = gate()
+  const body = () => new ReadableStream({ start: (source) => source.enqueue('first'), cancel () { cancelled.wait() } })
+  const methods = { body, whole: () => new Response('text').body }
+  const feed = await join(t, await startChannels(t, { feed: { methods } }), alice, 'feed')
+  t.strictSame(await readAll(feed.stream('whole')), [Buffer.from('text')])
+  const stream = feed.stream('body')
+  t.equal((await stream.next()).value, 'first')
+  await stream.return()
+  await t.resolves(cancelled.reached)
+})
+
+t.test('a cancelled stream keeps its place until its source has cleaned up', async (t) => {
+  const cleaning = gate()
+  async function * count () {
+    try {
+      for (;;) yield 1
+    } finally {
+      await cleaning.wait()
+    }
+  }
+  const server = await startChannels(t, { feed: { methods: { count }, limits: { maxStreams: 1 } } })
+  const feed = await join(t, server, alice, 'feed')
+  const stream = feed.stream('count')
+  await stream.next()
+  await stream.return()
+  await cleaning.reached
+  await t.rejects(feed.stream('count').next(), { code: 'FST_WS_AUTH_LIMIT_EXCEEDED' })
+  cleaning.release()
+  t.equal((await feed.stream('count').next()).value, 1)
+  feed.leave()
+})
+
 t.test('a flood of streams gets refusals, and hurts only its own connection', async (t) => {
   const { server, feed } = await startCounting(t)
   const streams = Array.from({ length: 200 }, () => feed.stream('count'))

@@ -42,6 +42,15 @@ testInChromium(t, {
     await shows('s3+m3|item,2')
   },
 
+  async 'return() on the hook\'s stream cancels it while a read waits' (t, open) {
+    const signals = []
+    const { act } = await open({ methods: { silence: (call) => signals.push(call.signal) && new ReadableStream() } })
+    await act('show', ['Probe', { id: 1 }], ['Waiter'])
+    await until(() => signals.some(({ aborted }) => !aborted))
+    await act('show', ['Probe', { id: 1 }])
+    await t.resolves(until(() => signals.every(({ aborted }) => aborted)))
+  },
+
   async 'a link that drops before the render leaves the status at subscribing' (t, open) {
     const site = await open({ ...editedWhileLoading(), presence: undefined })
     const { act, shows, received } = site

@@ -63,6 +63,17 @@ function Folder ({ id }) {
   return h('p', null, `${view.state}|${items}`)
 }
 
+/** Waits for an item that never comes, and returns from the stream when it is unmounted. */
+function Waiter () {
+  const { stream } = useChannel(clients.first, 'doc/1')
+  useEffect(() => {
+    const items = stream('silence')
+    items.next().catch(() => {})
+    return () => { items.return() }
+  }, [stream])
+  return null
+}
+
 function Loader () {
   if (loading) throw loading
   return null
@@ -78,7 +89,7 @@ function Pauser () {
   return h('p', null, 'Paused')
 }
 
-const components = { Document, Probe, Copier, Folder, Loader, Pauser }
+const components = { Document, Probe, Copier, Folder, Loader, Pauser, Waiter }
 
 function render (children) {
   const elements = children.map(([name, props]) => h(components[name], props))
