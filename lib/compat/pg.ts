@@ -1,6 +1,8 @@
 // All that leans on the internals of pg. It has no public way to open a connection like a pool's, but outside it.
 import type { Client, ClientConfig, Pool } from 'pg'
+import { isPending } from '../support/async.js'
 import { isRecord } from '../support/expect.js'
+import { handled } from '../support/failure.js'
 
 type PoolWithClass = Pool & { Client: new (config: ClientConfig) => Client }
 
@@ -10,7 +12,14 @@ export function isPool (value: unknown): value is Pool {
 
 /** A client as the pool would make it. The pool hides its password from a plain copy. */
 export function clientLike (pool: Pool, overrides: ClientConfig): Client {
-  return new (pool as PoolWithClass).Client({ ...pool.options, password: pool.options.password, ...overrides })
+  const client = new (pool as PoolWithClass).Client({ ...pool.options, password: pool.options.password, ...overrides })
+  const query = client.query.bind(client) as (...args: unknown[]) => any
+  // A `connect` listener seldom awaits its query. When the broker hangs up on that, the process must not end.
+  client.query = (...args: unknown[]) => {
+    const result = query(...args)
+    return isPending(result) ? handled(result) : result
+  }
+  return client
 }
 
 /** `end` alone waits for the server, so it would leave a frozen socket open. A client of pg-native has no socket. */

@@ -49,7 +49,7 @@ async function postgresData ({ sql }) {
     lose: (part) => sql(`${LOCK} DELETE FROM ${part === 'state' ? 'apps; DELETE FROM log' : part}`),
     bodies: async () => (await column('SELECT body FROM ws_auth.log ORDER BY id')).map(String),
     logBytes: async () => (await column('SELECT sum(length(body))::int FROM ws_auth.log').catch(ifNoTable))[0],
-    addUnreadableEntry: (prefix) => sql(`SET search_path = ws_auth;
+    addUnreadableEntry: (prefix) => sql(`SET search_path = ws_auth; SET ws_auth.is_broker = on;
       SELECT append('${prefix}', '{"id":"other","sequence":1}', 'cut short', NULL, false, NULL, 1000, 1000000)`),
     records: async () => (await column('SELECT record FROM ws_auth.revocations')).map(String),
     addRecords: (records) => sql(`INSERT INTO ws_auth.revocations SELECT 'app', sha256(record), record, 1

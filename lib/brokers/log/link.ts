@@ -25,6 +25,7 @@ export abstract class LogLink implements SenderLink {
   readonly #id: string
   readonly #stop = new AbortController()
   #session: StoreSession | undefined
+  #storeTime = 0
   #isChecked = false
   #refusal = ''
   #isOutageLogged = false
@@ -114,6 +115,9 @@ export abstract class LogLink implements SenderLink {
 
   /** `askedAt` is the `performance.now()` at which the pulse left. */
   protected takePulse (pulse: Pulse, askedAt: number): void {
+    // The ids of answers are times, so new ones may now lie behind the cursor.
+    if (pulse.time < this.#storeTime) this.questions.cursor = this.store.ids.zero
+    this.#storeTime = pulse.time
     this.#clock.observe(pulse.time, askedAt)
     this.liveNodes.update(pulse.liveNodes, pulse.era)
     this.writer.takePulse(pulse)

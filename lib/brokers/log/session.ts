@@ -7,6 +7,9 @@ const READ_SLACK = 500
 /** Sessions that one write may end before it is given up. Each of them had begun with a pulse that passed. */
 export const MAX_REFUSALS = 3
 
+/** A write of up to this many bytes is too large for no store and no link. */
+export const SURELY_SMALL = 16 * 1024
+
 export const unavailable = (reason: string): Error => new errors.FST_WS_AUTH_BROKER_UNAVAILABLE(reason)
 
 export function messageOf (error: unknown): string {

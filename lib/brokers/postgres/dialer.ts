@@ -38,6 +38,8 @@ const settingsSql = (schema: string, patience: number): string => `
   SET idle_session_timeout = ${patience};
   -- A listener that has stopped reading would in the end fill the server's queue of notifications.
   SET tcp_user_timeout = ${patience};
+  -- A session that waits for a lock would outlive its client, and each new one would too. Windows cannot check that.
+  DO $$ BEGIN SET client_connection_check_interval = 1000; EXCEPTION WHEN invalid_parameter_value THEN END $$;
   -- A plan is kept, and may date from when its table was empty. Each statement has an index that gives its order.
   SET plan_cache_mode = force_generic_plan;
   SET enable_seqscan = off;
@@ -62,7 +64,7 @@ export class Dialer {
     const version = await valueOf<string>(writer, 'SHOW server_version')
     if (parseInt(version) < OLDEST_VERSION) throw unsuitable(`use Postgres ${OLDEST_VERSION} or later`)
     // Before any setting, which a pooler would pass on to the app's own connections.
-    await expectNotifications(writer, reader, timeout / 5)
+    await expectNotifications(writer, reader, timeout)
     const settings = settingsSql(schema, Math.min(3 * timeout, MAX_DELAY))
     await Promise.all([writer.query(settings), reader.query(settings)])
     return { writer, reader }
@@ -78,9 +80,9 @@ export class Dialer {
     this.#clients.push(client)
     client.on('error', (error) => this.#events.fail(error))
     await client.connect()
-    // An app may choose its role in either of these.
+    // An app may choose its role in these. They come before the broker's own settings.
     await pool.options.onConnect?.(client)
-    pool.emit('connect', client)
+    for (const listener of pool.rawListeners('connect')) await listener.call(pool, client)
     return client
   }
 }
@@ -89,15 +91,16 @@ export class Dialer {
  * A pooler in transaction mode takes `LISTEN`, but links a client to a server only during a statement. So the reader
  * stays silent while the writer notifies it: then nothing can reach it by luck.
  */
-async function expectNotifications (writer: Client, reader: Client, wait: number): Promise<void> {
+async function expectNotifications (writer: Client, reader: Client, timeout: number): Promise<void> {
   const channel = `ws_auth_${randomBytes(16).toString('hex')}`
   let isHeard = false
   const hearing = new Promise((resolve) => reader.on('notification', (notification) => {
     if (notification.channel === channel) resolve(isHeard = true)
   }))
   await reader.query(`LISTEN ${channel}`)
-  await writer.query(`NOTIFY ${channel}`)
-  await Promise.race([hearing, sleep(wait, undefined, { ref: false })])
+  // A notification waits for the commits of others that have sent one.
+  await writer.query(`SET LOCAL lock_timeout = ${timeout}; NOTIFY ${channel}`)
+  await Promise.race([hearing, sleep(timeout / 5, undefined, { ref: false })])
   // On a link that is only slow, the notification comes before this reply.
   await reader.query(`UNLISTEN ${channel}`)
   if (isHeard) return

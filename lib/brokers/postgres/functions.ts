@@ -84,7 +84,8 @@ BEGIN
   PERFORM add_entry(_app, _era, NULL, '', ${Number.MAX_SAFE_INTEGER}, ${Number.MAX_SAFE_INTEGER});
   DELETE FROM eras WHERE app = _app;
   INSERT INTO eras VALUES (_app, _era, _storage, pg_current_xact_id()::xid);
-  INSERT INTO apps VALUES (_app) ON CONFLICT DO NOTHING;
+  -- Naming the key makes this fail in the middle of a restore, where a row of ours would break that key.
+  INSERT INTO apps VALUES (_app) ON CONFLICT (app) DO NOTHING;
   -- Older data may hold tickets that have been used since.
   DELETE FROM tickets WHERE app = _app;
   DELETE FROM quotas WHERE app = _app;
@@ -208,7 +209,7 @@ DECLARE _now bigint := take_lock(_app);
 BEGIN
   UPDATE apps SET restorer = NULL
     WHERE app = _app AND restorer IS NOT NULL AND (restorer = _self OR restorer <> ALL (live_nodes(_app, _now)));
-  INSERT INTO apps VALUES (_app) ON CONFLICT DO NOTHING;
+  INSERT INTO apps VALUES (_app) ON CONFLICT (app) DO NOTHING;
   RETURN (SELECT to_json(turns + 1) FROM apps WHERE app = _app AND restorer IS NULL);
 END $$;
 

@@ -10,7 +10,7 @@ import { readSettings } from '../log/settings.js'
 import { PostgresConnection } from './connection.js'
 import { rowIds } from './format.js'
 import { isMisconfigured, mayBeCausedByWrite, reasonOf } from './refusals.js'
-import { creationSql } from './schema.js'
+import { migrationSql } from './schema.js'
 
 export type { PostgresBrokerOptions, PostgresPool }
 
@@ -19,7 +19,8 @@ const DEFAULT_SCHEMA = 'ws_auth'
 /** SQL has no parameter for a name, so only a plain one gets into it. */
 function expectSchema (schema: unknown): void {
   const isPlain = typeof schema === 'string' && /^(?!pg_|public$)[a-z_][a-z\d_]{0,62}$/.test(schema)
-  expectOption(isPlain, 'postgresBroker.schema', 'name a schema for the broker alone, in up to 63 of a-z, 0-9 and _')
+  expectOption(isPlain, 'postgresBroker.schema',
+    'name a schema for the broker alone, and so not "public", in up to 63 of a-z, 0-9 and _')
 }
 
 /**
@@ -28,7 +29,7 @@ function expectSchema (schema: unknown): void {
  */
 export function schemaSql (schema: string = DEFAULT_SCHEMA): string {
   expectSchema(schema)
-  return creationSql(schema)
+  return migrationSql(schema)
 }
 
 /**

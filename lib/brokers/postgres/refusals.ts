@@ -1,5 +1,5 @@
 // What a failure says about its cause. A reason starts with its SQLSTATE, since messages may be in any language.
-import { messageOf } from '../log/session.js'
+import { messageOf, SURELY_SMALL } from '../log/session.js'
 
 /** A wrong set-up that the broker has found itself. */
 export const unsuitable = (problem: string): Error => new Error(`the set-up is wrong: ${problem}`)
@@ -15,9 +15,6 @@ const MISCONFIGURED = new RegExp([
 
 /** Read-only, a deadlock, no room or no connections left, a lock that is held, and a shutdown. */
 const PASSING = /^(?:25|40|53|55|57P)\w+ /
-
-/** Postgres takes far more in one statement, but a slow link may not carry it in time. */
-const SURELY_SMALL = 16 * 1024
 
 /** Only the code and the message: an error of pg also has a `detail`, which may quote a row. */
 export function reasonOf (error: unknown): string {

@@ -6,7 +6,7 @@ import { functionsSql } from './functions.js'
 import { reasonOf, unsuitable } from './refusals.js'
 import { FORMAT_TABLE, RELATIONS, TABLES_FORMAT, tablesSql } from './tables.js'
 
-export const creationSql = (schema: string): string => tablesSql(schema) + functionsSql(schema)
+const creationSql = (schema: string): string => tablesSql(schema) + functionsSql(schema)
 
 /** A query for the names of the tables and functions that the schema lacks. */
 function missingSql (schema: string): string {
@@ -17,11 +17,22 @@ function missingSql (schema: string): string {
     EXCEPT SELECT proname FROM pg_proc WHERE pronamespace = to_regnamespace('"${schema}"')`
 }
 
-/** One statement, so a node that freezes keeps no lock. Of nodes that boot at once, only the first finds work. */
-const migrationSql = (schema: string): string => `DO $migration$ BEGIN
-  PERFORM pg_advisory_xact_lock(hashtext('${schema}'), 0);
-  IF EXISTS (${missingSql(schema)}) THEN ${creationSql(schema)} END IF;
-END $migration$`
+/**
+ * One statement, so a node that freezes keeps no lock. Of nodes that boot at once, only the first finds work.
+ * Apps keep this in their migrations, so it must do no harm to whatever a later release has made.
+ */
+export const migrationSql = (schema: string): string => `DO $migration$ BEGIN
+PERFORM pg_advisory_xact_lock(hashtext('${schema}'), 0);
+IF to_regclass('"${schema}".${FORMAT_TABLE}') IS NOT NULL THEN
+  IF (SELECT max(version) FROM "${schema}".${FORMAT_TABLE}) > ${TABLES_FORMAT} THEN
+    RAISE 'the schema ${schema} is of a later format than this SQL: use the SQL of a later fastify-ws-auth';
+  END IF;
+END IF;
+IF NOT EXISTS (${missingSql(schema)}
+) THEN RETURN; END IF;
+${creationSql(schema)}
+END $migration$;
+`
 
 /** Gives the statements that would grant what this role lacks. Some rights are first needed long after the boot. */
 const GRANTS = `

@@ -37,7 +37,7 @@ export const RELATIONS = [...Object.keys(COLUMNS), FLUSH_SEQUENCE]
 /** The tables whose rows a pulse deletes when they have lapsed, in that order. */
 export const LAPSING = ['answers', 'revocations', 'tickets', 'calls', 'quotas']
 
-/** The tables that cannot lose a row within an era. */
+/** The tables that only the broker changes within an era. */
 export const WATCHED = ['log', 'revocations', 'tickets', 'calls']
 
 /** Postgres empties an unlogged table after a crash, and on a replica that is promoted. */
@@ -51,7 +51,7 @@ const createIndex = (schema: string, table: string): string => `
 CREATE INDEX IF NOT EXISTS ${table}_ends ON "${schema}".${table} (app, ends) WHERE ends IS NOT NULL;`
 
 const createTrigger = (schema: string, table: string): string => `
-CREATE OR REPLACE TRIGGER end_eras AFTER DELETE ON "${schema}".${table}
+CREATE OR REPLACE TRIGGER end_eras AFTER INSERT OR UPDATE OR DELETE ON "${schema}".${table}
   WHEN (current_setting('ws_auth.is_broker', true) IS DISTINCT FROM 'on') EXECUTE FUNCTION "${schema}".end_eras();`
 
 export const tablesSql = (schema: string): string => `
@@ -72,7 +72,7 @@ CREATE SEQUENCE IF NOT EXISTS "${schema}".${FLUSH_SEQUENCE};
 ALTER TABLE "${schema}".log ALTER body SET STORAGE EXTERNAL;
 INSERT INTO "${schema}".${FORMAT_TABLE} VALUES (${TABLES_FORMAT}) ON CONFLICT DO NOTHING;
 
--- Rows that anyone but the broker deletes are lost data.
+-- When anyone but the broker changes rows, as a restore does, the nodes must load the revocations again.
 CREATE OR REPLACE FUNCTION "${schema}".end_eras () RETURNS trigger LANGUAGE plpgsql AS $$ BEGIN
   DELETE FROM "${schema}".eras;
   RETURN NULL;

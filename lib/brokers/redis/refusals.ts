@@ -1,5 +1,5 @@
 // What a failure says about its cause. Redis, Valkey and their versions word the same refusal differently.
-import { messageOf } from '../log/session.js'
+import { messageOf, SURELY_SMALL } from '../log/session.js'
 
 /** Starts the reason for a set-up that the check at boot has found wrong. */
 export const UNSUITABLE = 'scripts may not run'
@@ -13,9 +13,6 @@ const MISCONFIGURED = new RegExp([
 ].join('|'), 'i')
 
 const PASSING = /\b(?:READONLY|NOREPLICAS|OOM|MISCONF|LOADING|BUSY|MASTERDOWN|CLUSTERDOWN|TRYAGAIN|ASK)\b/
-
-/** No server takes less than this in one command. */
-const SURELY_SMALL = 16 * 1024
 
 /** Only the message: an ioredis error also holds the command's arguments, which may be a password or users' data. */
 export function reasonOf (error: unknown): string {

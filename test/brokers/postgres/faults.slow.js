@@ -12,7 +12,7 @@ const { skip } = postgresServer
 t.setTimeout(300_000)
 
 const BROKERS = "FROM pg_stat_activity WHERE application_name = 'fastify-ws-auth'"
-const inSchema = { options: '-c search_path=ws_auth' }
+const inSchema = { options: '-c search_path=ws_auth -c ws_auth.is_broker=on' }
 
 /** With this option, a node is quick to find Postgres again. */
 const eager = { recoveryWindow: 100 }
@@ -222,6 +222,35 @@ t.test('whatever loses data ends the era', { skip }, async (t) => {
   })
 })
 
+t.test('revocations that are restored into the tables of running nodes are loaded', { skip }, async (t) => {
+  const { postgres, a } = await startPair(t, eager)
+  const record = Buffer.from('{"v":1,"kind":"user","value":"alice"}')
+  await postgres.sql("INSERT INTO ws_auth.revocations VALUES ('app', sha256($1), $1, 1)", [record])
+  t.strictSame(await until(() => [...a.revocations()][0]), alice)
+})
+
+t.test('sessions that were given up behind a lock do not pile up', { skip }, async (t) => {
+  const postgres = await startPostgres(t)
+  const node = await joinStore(t, postgres, { ...eager, timeout: 60_000, nodeTimeout: 500 })
+  const app = await postgres.session()
+  await app.query('BEGIN; LOCK ws_auth.nodes')
+  await until(async () => (await postgres.sql(`SELECT ${BROKERS} AND wait_event_type = 'Lock'`)).length > 0)
+  const [{ pid }] = await postgres.sql(`SELECT pid ${BROKERS} AND wait_event_type IS DISTINCT FROM 'Lock'`)
+  const [{ pid: waiting }] = await postgres.sql(`SELECT pid ${BROKERS} AND wait_event_type = 'Lock'`)
+  await postgres.sql(`SELECT pg_terminate_backend(${pid})`)
+  await t.resolves(until(async () => (await postgres.sql(`SELECT ${BROKERS} AND pid = ${waiting}`)).length === 0))
+  await app.query('COMMIT')
+  await node.link.publish(message('goes on'))
+})
+
+t.test('questions are still answered when Postgres\'s clock has stepped back', { skip }, async (t) => {
+  const { postgres, a, b } = await startPair(t, { timeout: 1000, answerTimeout: 3000 })
+  await a.link.ask('before')
+  await postgres.sql(`DELETE FROM ws_auth.answers; CREATE OR REPLACE FUNCTION ws_auth.microseconds () RETURNS bigint
+    RETURN (extract(epoch FROM clock_timestamp() - interval '1 hour') * 1000000)::bigint`)
+  t.strictSame(await a.link.ask('after'), [{ command: 'after', from: b.id }])
+})
+
 t.test('the tables stay bounded under steady load, and nothing stays of dead nodes and senders', { skip }, async (t) => {
   const options = { maxStreamEntries: 50, nodeTimeout: 1000, answerTimeout: 1000, maxTicketBytes: 20_000 }
   const { postgres, a } = await startPair(t, options)
@@ -247,7 +276,7 @@ t.test('the tables stay bounded under steady load, and nothing stays of dead nod
   t.equal(accepted(await putTickets('first')), 72, 'up to maxTicketBytes')
   await a.link.revoke({ ...alice, until: Date.now() + 300 })
   await a.link.revoke({ ...alice, until: 1 })
-  await sql(`SET search_path = ws_auth; SELECT take_lock('app');
+  await sql(`SET search_path = ws_auth; SET ws_auth.is_broker = on; SELECT take_lock('app');
     UPDATE calls SET ends = microseconds() / 1000; UPDATE quotas SET ends = microseconds() / 1000 WHERE holder <> ''`)
 
   const counts = ['log', 'nodes', 'answers', 'revocations', 'tickets', 'calls', 'quotas']

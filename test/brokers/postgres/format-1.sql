@@ -125,7 +125,8 @@ BEGIN
   PERFORM add_entry(_app, _era, NULL, '', 9007199254740991, 9007199254740991);
   DELETE FROM eras WHERE app = _app;
   INSERT INTO eras VALUES (_app, _era, _storage, pg_current_xact_id()::xid);
-  INSERT INTO apps VALUES (_app) ON CONFLICT DO NOTHING;
+  -- Naming the key makes this fail in the middle of a restore, where a row of ours would break that key.
+  INSERT INTO apps VALUES (_app) ON CONFLICT (app) DO NOTHING;
   -- Older data may hold tickets that have been used since.
   DELETE FROM tickets WHERE app = _app;
   DELETE FROM quotas WHERE app = _app;
@@ -148,7 +149,7 @@ DECLARE _now bigint := take_lock(_app);
 BEGIN
   UPDATE apps SET restorer = NULL
     WHERE app = _app AND restorer IS NOT NULL AND (restorer = _self OR restorer <> ALL (live_nodes(_app, _now)));
-  INSERT INTO apps VALUES (_app) ON CONFLICT DO NOTHING;
+  INSERT INTO apps VALUES (_app) ON CONFLICT (app) DO NOTHING;
   RETURN (SELECT to_json(turns + 1) FROM apps WHERE app = _app AND restorer IS NULL);
 END $$;
 
@@ -484,10 +485,10 @@ CREATE INDEX revocations_ends ON ws_auth.revocations USING btree (app, ends) WHE
 
 CREATE INDEX tickets_ends ON ws_auth.tickets USING btree (app, ends) WHERE (ends IS NOT NULL);
 
-CREATE TRIGGER end_eras AFTER DELETE ON ws_auth.calls FOR EACH STATEMENT WHEN ((current_setting('ws_auth.is_broker'::text, true) IS DISTINCT FROM 'on'::text)) EXECUTE FUNCTION ws_auth.end_eras();
+CREATE TRIGGER end_eras AFTER INSERT OR DELETE OR UPDATE ON ws_auth.calls FOR EACH STATEMENT WHEN ((current_setting('ws_auth.is_broker'::text, true) IS DISTINCT FROM 'on'::text)) EXECUTE FUNCTION ws_auth.end_eras();
 
-CREATE TRIGGER end_eras AFTER DELETE ON ws_auth.log FOR EACH STATEMENT WHEN ((current_setting('ws_auth.is_broker'::text, true) IS DISTINCT FROM 'on'::text)) EXECUTE FUNCTION ws_auth.end_eras();
+CREATE TRIGGER end_eras AFTER INSERT OR DELETE OR UPDATE ON ws_auth.log FOR EACH STATEMENT WHEN ((current_setting('ws_auth.is_broker'::text, true) IS DISTINCT FROM 'on'::text)) EXECUTE FUNCTION ws_auth.end_eras();
 
-CREATE TRIGGER end_eras AFTER DELETE ON ws_auth.revocations FOR EACH STATEMENT WHEN ((current_setting('ws_auth.is_broker'::text, true) IS DISTINCT FROM 'on'::text)) EXECUTE FUNCTION ws_auth.end_eras();
+CREATE TRIGGER end_eras AFTER INSERT OR DELETE OR UPDATE ON ws_auth.revocations FOR EACH STATEMENT WHEN ((current_setting('ws_auth.is_broker'::text, true) IS DISTINCT FROM 'on'::text)) EXECUTE FUNCTION ws_auth.end_eras();
 
-CREATE TRIGGER end_eras AFTER DELETE ON ws_auth.tickets FOR EACH STATEMENT WHEN ((current_setting('ws_auth.is_broker'::text, true) IS DISTINCT FROM 'on'::text)) EXECUTE FUNCTION ws_auth.end_eras();
+CREATE TRIGGER end_eras AFTER INSERT OR DELETE OR UPDATE ON ws_auth.tickets FOR EACH STATEMENT WHEN ((current_setting('ws_auth.is_broker'::text, true) IS DISTINCT FROM 'on'::text)) EXECUTE FUNCTION ws_auth.end_eras();

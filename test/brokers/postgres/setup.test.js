@@ -104,7 +104,16 @@ t.test('tables and rights', { skip }, async (t) => {
   t.test('tables of a newer format stop the boot, and are left alone', async (t) => {
     await sql(`${schemaSql()} UPDATE ws_auth.ws_auth_format SET version = 2; DROP TABLE ws_auth.quotas`)
     t.match(await refusal(t), /are of format 2, and this release knows format 1. Upgrade fastify-ws-auth/)
+    await t.rejects(sql(schemaSql()), /of a later format than this SQL/)
     t.strictSame(await sql("SELECT FROM pg_tables WHERE tablename = 'quotas'"), [])
+  })
+
+  t.test('the exported SQL, run again in a long migration, holds no node up', async (t) => {
+    const node = await joinStore(t, postgres)
+    const migration = await postgres.session()
+    await migration.query(`BEGIN; ${schemaSql()}`)
+    await t.resolves(node.link.publish(message('goes on')))
+    await migration.query('COMMIT')
   })
 
   t.test('a schema with the app\'s own tables is refused', async (t) => {
@@ -138,7 +147,12 @@ t.test('the app\'s pool and text', { skip }, async (t) => {
     const setRole = (client) => client.query('SET ROLE myapp')
     const pools = {
       onConnect: postgres.pool({ user: 'login', onConnect: setRole }),
-      listener: postgres.pool({ user: 'login' }).on('connect', setRole)
+      listener: postgres.pool({ user: 'login' }).on('connect', setRole),
+      slow: postgres.pool({ user: 'login' }).on('connect', async (client) => {
+        await client.query('SELECT pg_sleep(0.1)')
+        await client.query('SET ROLE myapp; SET search_path = public')
+      }),
+      careless: postgres.pool().on('connect', (client) => { client.query('SELECT nonsense') })
     }
     for (const [prefix, pool] of Object.entries(pools)) await useEverything(t, { pool: () => pool }, { prefix })
   })
