@@ -52,8 +52,8 @@ type Lowest<Ranks> = [Ranks] extends [''] ? ''
 
 type After<Text, Start extends string> = Text extends `${Start}${infer Rest}` ? Rest : never
 
-type ShapeWithRank<Channels, Name, Wanted> = Channels extends ChannelType<infer Pattern, infer Shape>
-  ? Wanted extends Rank<Pattern, Name> ? Shape : never
+type ShapeWithRank<Channels extends ChannelType, Name, Wanted> = Channels extends unknown
+  ? Wanted extends Rank<Channels['pattern'], Name> ? NonNullable<Channels['~shape']> : never
   : never
 
 /** The shape of the channel that the server picks for a name. */

@@ -8,7 +8,7 @@ import type { LiveConnection } from '../core/connections/connection.js'
 import { type ControlSession, isShort } from '../core/connections/control-session.js'
 import { enveloped } from '../core/connections/envelope.js'
 import { bytesOf } from '../core/wire/message.js'
-import type { CallRequest } from '../protocol/channels.js'
+import { type CallRequest, resultJson } from '../protocol/channels.js'
 import { CloseCode } from '../protocol/close-codes.js'
 import type { ClientControl } from '../protocol/messages.js'
 import { errors } from '../support/errors.js'
@@ -169,7 +169,7 @@ export class ChannelCalls implements CallPeer<ChannelInvocation>, Throttled {
   }
 
   sendResult ({ id, retry }: ChannelInvocation, value: unknown): void {
-    if (retry === undefined) this.#session.sendCounted({ type: 'result', id, value })
+    if (retry === undefined) this.#session.sendJson(resultJson(id, value))
     else retry.sendResult(value)
   }
 

@@ -11,7 +11,7 @@ import type { ControlSession } from '../core/connections/control-session.js'
 import { markOf } from '../core/connections/principal.js'
 import type { Core } from '../core/core.js'
 import { ClusterSelection } from '../core/node/selection.js'
-import { type CallRequest, RETRY_WINDOW } from '../protocol/channels.js'
+import { type CallRequest, resultJson, RETRY_WINDOW } from '../protocol/channels.js'
 import { afterThisStep, andThen, type Eventually, isPending } from '../support/async.js'
 import { errors } from '../support/errors.js'
 import { BadValue } from '../support/json.js'
@@ -179,8 +179,7 @@ export class CallTry implements Retry {
   }
 
   sendResult (value: unknown): void {
-    const { number: id } = this.#claim
-    this.#answer(value instanceof Answer ? value.json : JSON.stringify({ type: 'result', id, value }))
+    this.#answer(value instanceof Answer ? value.json : resultJson(this.#claim.number, value))
   }
 
   /** With `isInterrupted`, its subscription has failed, and the client will send it again when that is back. */

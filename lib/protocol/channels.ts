@@ -45,6 +45,12 @@ export type ChannelAnswer =
   /** The store of calls may have lost data, and has a new era. */
   | { type: 'era', era: string }
 
+/** A `result` as JSON, which is quicker to write by hand. Throws if the value cannot be written. */
+export function resultJson (id: number, value: unknown): string {
+  const json = JSON.stringify(value) as string | undefined
+  return json === undefined ? `{"type":"result","id":${id}}` : `{"type":"result","id":${id},"value":${json}}`
+}
+
 /** `key` tells members apart, since two issuers may each have a user of one name. */
 export type WireMember = readonly [key: string, user: string, info: unknown]
 
