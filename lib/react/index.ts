@@ -139,13 +139,13 @@ export function useChannel<State, Message, Info> (
   }, [client, name])
 
   const calls = useMemo(() => {
-    const findChannel = async (options: CallOptions = {}): Promise<ClientCalls> => {
+    const findChannel = async (options?: CallOptions): Promise<ClientCalls> => {
       // A child's effect runs before this component's, and so before the channel is there.
       await undefined
       const { current } = held
       // A `call` from an earlier render must not reach the channel that has taken its place.
       if (current === undefined || current.client !== client || current.channel.name !== name) throw notSubscribed()
-      return current.channel.with(options)
+      return options === undefined ? current.channel : current.channel.with(options)
     }
     const callsWith = (options?: CallOptions): ClientCalls => ({
       call: async (method, ...args) => await (await findChannel(options)).call(method, ...args),
