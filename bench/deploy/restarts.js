@@ -63,9 +63,13 @@ export async function restarts ({ nodes, users, http, journal }) {
     .map((id) => `${id} ${journal.of(`call ${id}`) > 0 ? 'began' : 'never began'}: ${replies.get(id)}`)
   const notMoved = users.filter((user) => !user.isSubscribed || user.absences.length === 0).map((user) => user.name)
   const absences = users.flatMap((user) => user.absences.splice(0))
+  const failures = http.failures.splice(0)
+  // As docs/deploying.md says, a POST that arrives just as a port closes gets 502, and does not run.
+  const isKnownGap = failures.length <= Math.min(nodes.length, posts.length - fed.length) &&
+    failures.every((failure) => failure === 'POST /feed: status 502')
   return [
     none('nodes that did not exit with 0', endedBadly, nodes.length),
-    none('failed HTTP requests', http.failures.splice(0), requests),
+    { ...none('failed HTTP requests', failures, requests), isKnownGap },
     none('POSTs that ran twice', journal.repeated(lines('post', posts)), posts.length),
     none('failed calls', failedCalls, calls.length),
     none('calls that ran twice', journal.repeated(lines('call', calls)), calls.length),
