@@ -16,6 +16,7 @@ import { channelNameOf } from '../protocol/channels.js'
 import { withDeadline } from '../support/async.js'
 import { errors } from '../support/errors.js'
 import { type Failure, toReadable } from '../support/failure.js'
+import { addToCount } from '../support/limits.js'
 import { ChannelContext } from './context.js'
 import type { Declaration } from './declaration.js'
 import type { Subscriptions } from './subscriptions.js'
@@ -221,10 +222,6 @@ export class Opening {
   }
 
   #count (bytes: number): void {
-    const { heldBytes } = this.#owner.host
-    const { connection } = this.#subscription
-    const total = (heldBytes.get(connection) ?? 0) + bytes
-    if (total === 0) heldBytes.delete(connection)
-    else heldBytes.set(connection, total)
+    addToCount(this.#owner.host.heldBytes, this.#subscription.connection, bytes)
   }
 }

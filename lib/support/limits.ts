@@ -51,7 +51,7 @@ export function readLimits (limits: Limits | undefined, option: string): Limits 
 }
 
 /** Keeps a count against a limit. A key whose count is back at 0 takes no room. */
-export function addToCount (counts: Map<string, number>, key: string, change: number): void {
+export function addToCount<Key> (counts: Map<Key, number>, key: Key, change: number): void {
   const count = (counts.get(key) ?? 0) + change
   if (count === 0) counts.delete(key)
   else counts.set(key, count)

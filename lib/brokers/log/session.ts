@@ -1,4 +1,5 @@
 import { errors } from '../../support/errors.js'
+import { Sleeper } from './sleeper.js'
 import type { ConnectionEvents, NodeStatus, Page, Pulse, Store, StoreConnection } from './store.js'
 
 /** Milliseconds that a waiting read may always be late, since a store may end it on a coarse timer. */
@@ -7,7 +8,7 @@ const READ_SLACK = 500
 /** Sessions that one write may end before it is given up. Each of them had begun with a pulse that passed. */
 export const MAX_REFUSALS = 3
 
-/** A write of up to this many bytes is too large for no store and no link. */
+/** Every store and every link takes a write of up to this many bytes. */
 export const SURELY_SMALL = 16 * 1024
 
 export const unavailable = (reason: string): Error => new errors.FST_WS_AUTH_BROKER_UNAVAILABLE(reason)
@@ -27,7 +28,7 @@ export class StoreSession implements ConnectionEvents {
   /** The calls under way, each with the time at which the store counts as silent. */
   readonly #waiting = new Map<(error: Error) => void, number>()
   readonly #watchdog: NodeJS.Timeout
-  #wake = (): void => {}
+  readonly #sleeper = new Sleeper()
   #isHurried = false
   #lastCallAt = 0
 
@@ -68,21 +69,14 @@ export class StoreSession implements ConnectionEvents {
 
   /** Waits until the next pulse is due. */
   async rest (delay = this.#store.settings.pulseInterval): Promise<void> {
-    if (this.isOpen && !this.#isHurried) {
-      let timer: NodeJS.Timeout | undefined
-      await new Promise<void>((resolve) => {
-        this.#wake = resolve
-        timer = setTimeout(resolve, delay)
-      })
-      clearTimeout(timer)
-    }
+    if (this.isOpen && !this.#isHurried) await this.#sleeper.sleep(delay)
     this.#isHurried = false
   }
 
   /** Makes the next pulse due now. */
   hurry (): void {
     this.#isHurried = true
-    this.#wake()
+    this.#sleeper.wake()
   }
 
   progress (): void {
@@ -97,7 +91,7 @@ export class StoreSession implements ConnectionEvents {
     clearInterval(this.#watchdog)
     for (const reject of this.#waiting.keys()) reject(unavailable(reason))
     this.#waiting.clear()
-    this.#wake()
+    this.#sleeper.wake()
     this.#connection.close()
   }
 

@@ -2,6 +2,7 @@ import type { Client, Pool } from 'pg'
 import type { BrokerSender, CallClaim, ClaimReply } from '../../../types/broker.js'
 import { CALL_RECORDS } from '../../support/limits.js'
 import { type Settings, TICKET_OVERHEAD } from '../log/settings.js'
+import { Sleeper } from '../log/sleeper.js'
 import type {
   ConnectionEvents, NewEntry, NodeStatus, Page, Pulse, StoreConnection, StoredRevocation
 } from '../log/store.js'
@@ -40,7 +41,7 @@ export class PostgresConnection implements StoreConnection {
   #caller!: FunctionCaller
   #isListening = false
   #mayHaveNews = true
-  #wake = (): void => {}
+  readonly #sleeper = new Sleeper()
   /** What lapsed before this time has been deleted. */
   #sweptUntil = 0
 
@@ -57,7 +58,7 @@ export class PostgresConnection implements StoreConnection {
     this.#caller = new FunctionCaller(writer)
     this.#reader = reader.on('notification', () => {
       this.#mayHaveNews = true
-      this.#wake()
+      this.#sleeper.wake()
     })
   }
 
@@ -68,7 +69,7 @@ export class PostgresConnection implements StoreConnection {
 
   close (): void {
     this.#dialer.close()
-    this.#wake()
+    this.#sleeper.wake()
   }
 
   /** Answers are left to lapse. */
@@ -96,7 +97,8 @@ export class PostgresConnection implements StoreConnection {
       await rowsOf(this.#reader, { text: 'SELECT start_listening($1, $2, $3)', values: [...reader, !!logCursor] })
       this.#isListening = true
     }
-    if (!this.#mayHaveNews) await this.#sleep()
+    // The read that follows also finds what a lost notification did not announce.
+    if (!this.#mayHaveNews) await this.#sleeper.sleep(this.#settings.readBlock)
     this.#mayHaveNews = false
     const values = [...reader, logCursor, answersCursor, count]
     const rows = await rowsOf<[...EntryRow, isLast: boolean | null]>(this.#reader, { name: 'read', text: READ, values })
@@ -164,15 +166,5 @@ export class PostgresConnection implements StoreConnection {
 
   #call<Reply> (name: string, ...args: unknown[]): Promise<Reply> {
     return this.#caller.call(name, [this.#app, ...args])
-  }
-
-  /** The read that follows also finds what a lost notification did not announce. */
-  async #sleep (): Promise<void> {
-    let timer: NodeJS.Timeout | undefined
-    await new Promise<void>((resolve) => {
-      this.#wake = resolve
-      timer = setTimeout(resolve, this.#settings.readBlock)
-    })
-    clearTimeout(timer)
   }
 }
