@@ -1,7 +1,7 @@
 // npm run example:cluster: a Redis of its own, and two nodes of the demo, each in a process.
 // npm run example:cluster postgres: the same on Postgres.
 import { fork, spawn } from 'node:child_process'
-import { randomBytes } from 'node:crypto'
+import { randomBytes, randomInt } from 'node:crypto'
 import { once } from 'node:events'
 import { createServer } from 'node:net'
 import { spawnPostgres } from './demo/postgres.js'
@@ -32,9 +32,15 @@ function own (child) {
   return ended
 }
 
+/** The system may give a port from 32768 up to any program, before a child has started to listen on it. */
+function listenOnLowPort () {
+  const server = createServer().listen(randomInt(11_000, 20_000), host)
+  return once(server, 'listening')
+    .then(() => server, (error) => error.code === 'EADDRINUSE' ? listenOnLowPort() : stop(error.message))
+}
+
 async function freePorts (count) {
-  const servers = Array.from({ length: count }, () => createServer().listen(0, host))
-  await Promise.all(servers.map((server) => once(server, 'listening')))
+  const servers = await Promise.all(Array.from({ length: count }, listenOnLowPort))
   const ports = servers.map((server) => server.address().port)
   await Promise.all(servers.map((server) => once(server.close(), 'close')))
   return ports

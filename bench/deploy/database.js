@@ -1,6 +1,7 @@
 import { once } from 'node:events'
 import { connect, createServer } from 'node:net'
 import { text } from 'node:stream/consumers'
+import { reservePort } from '../../test/helpers/ports.js'
 
 const host = '127.0.0.1'
 
@@ -9,10 +10,10 @@ export async function startDatabase (t, members) {
   const server = createServer((socket) => {
     socket.on('error', () => {}).once('data', (user) => socket.end(members.includes(String(user)) ? 'yes' : 'no'))
   })
-  await once(server.listen(0, host), 'listening')
-  const { port } = server.address()
+  const port = await reservePort()
   const start = () => once(server.listen(port, host), 'listening')
   const stop = () => new Promise((resolve) => server.close(resolve))
+  await start()
   t.teardown(stop)
   return { port, start, stop }
 }

@@ -3,14 +3,15 @@ import { once } from 'node:events'
 import { readFileSync } from 'node:fs'
 import { createInterface } from 'node:readline'
 import { secret } from '../../test/helpers/app.js'
-import { freePort, kill } from '../../test/helpers/redis.js'
+import { reservePort } from '../../test/helpers/ports.js'
+import { kill } from '../../test/helpers/redis.js'
 
 const page = readFileSync(new URL('../../docs/deploying.md', import.meta.url), 'utf8')
 const [, documented] = /```js\n(\/\/ server\.js\n[^]+?)```/.exec(page)
 
 /** Runs the manual's server.js as it is printed. Each line that it prints goes into `journal`. */
 export async function startNode (t, { name, redis, database, journal }) {
-  const port = await freePort()
+  const port = await reservePort()
   // A user of its own tells this node's commands from the other's.
   await redis.client().acl('SETUSER', name, 'on', '>password', '~*', '+@all')
   const env = {

@@ -2,8 +2,9 @@ import { once } from 'node:events'
 import { createServer } from 'node:http'
 import wsAuth from 'fastify-ws-auth'
 import t from 'tap'
-import { createApp, echo, secret, sign, startApp } from '../helpers/app.js'
+import { createApp, echo, listen, secret, sign, startApp } from '../helpers/app.js'
 import { chromium, openPage } from '../helpers/browser.js'
+import { reservePort } from '../helpers/ports.js'
 import { bundleForBrowsers } from './bundle.js'
 
 /** Runs in the page. */
@@ -94,7 +95,13 @@ t.test('in Chromium', { skip: chromium.skip }, async (t) => {
   })
 
   await t.test('it survives a server restart, and sends what it queued meanwhile', async (t) => {
-    const { app, url, port } = await startApp(t)
+    const port = await reservePort()
+    async function startServer () {
+      const app = createApp(t)
+      await app.register(wsAuth, { jwt: { secret } })
+      return listen(app.get('/ws', { websocket: true }, echo), port)
+    }
+    const { app, url } = await startServer()
     await page.evaluate((url) => {
       globalThis.start(url, { token: globalThis.tokenFor(60) })
       return globalThis.until('open')
@@ -105,10 +112,7 @@ t.test('in Chromium', { skip: chromium.skip }, async (t) => {
       for (const data of ['text', Uint8Array.of(1, 2), { a: 1 }]) globalThis.client.send(data)
     })
 
-    const restarted = createApp(t)
-    await restarted.register(wsAuth, { jwt: { secret } })
-    restarted.get('/ws', { websocket: true }, echo)
-    await restarted.listen({ port, host: '127.0.0.1' })
+    await startServer()
     const { messages, seen } = await page.evaluate(async () => {
       const { client, seen } = globalThis
       return { messages: [await client.next(), await client.next(), await client.next()], seen }

@@ -3,8 +3,9 @@ import { mkdtempSync, readFileSync, rmSync, writeFileSync } from 'node:fs'
 import { tmpdir } from 'node:os'
 import { join } from 'node:path'
 import { createCertificate, openssl } from '../helpers/certificate.js'
+import { reservePort } from '../helpers/ports.js'
 import { findProgram } from '../helpers/programs.js'
-import { freePort, kill, until } from '../helpers/redis.js'
+import { kill, until } from '../helpers/redis.js'
 
 const nginx = findProgram('nginx', 'nginx')
 export const skip = nginx.skip || openssl.skip
@@ -26,7 +27,7 @@ function siteOn (ports) {
 export async function startNginx (t, nodes) {
   const folder = mkdtempSync(join(tmpdir(), 'ws-auth-nginx-'))
   const { cert } = createCertificate(folder)
-  const port = await freePort()
+  const port = await reservePort()
   writeFileSync(join(folder, 'nginx.conf'), `
     daemon off; master_process off; pid nginx.pid; error_log stderr notice;
     events { worker_connections 1000; }

@@ -31,8 +31,8 @@ export function createApp (t, serverOptions) {
 }
 
 /** Listens on loopback. `upgrade` and `open` take a path; `connect` takes claims and also gives the server's side. */
-export async function listen (app) {
-  await app.listen({ port: 0, host: '127.0.0.1' })
+export async function listen (app, wantedPort = 0) {
+  await app.listen({ port: wantedPort, host: '127.0.0.1' })
   const { port } = app.server.address()
   const url = `ws://127.0.0.1:${port}`
   return {

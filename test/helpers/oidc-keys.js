@@ -32,12 +32,12 @@ export function createKey (kid, alg = 'ES256') {
 }
 
 /** An HTTP server on loopback that closes with the test and lists the paths it was asked for. */
-export async function serve (t, handle) {
+export async function serve (t, handle, port = 0) {
   const requests = []
   const server = createServer((request, response) => {
     requests.push(request.url)
     handle(request, response)
-  }).listen(0, '127.0.0.1')
+  }).listen(port, '127.0.0.1')
   await once(server, 'listening')
   const stop = () => new Promise((resolve) => server.close(resolve).closeAllConnections())
   t.teardown(stop)

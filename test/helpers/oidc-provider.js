@@ -1,5 +1,6 @@
 import { once } from 'node:events'
 import { audience, serve } from './oidc-keys.js'
+import { reservePort } from './ports.js'
 
 // On Node 20 it says, as it loads, that it wants a newer one. Any other warning still shows.
 const { warn } = console
@@ -21,7 +22,7 @@ export async function startProvider (t, key, { alg = 'RS256', clients = { alice:
     // No socket is kept, so that none is found dead after `stop` and `resume`.
     response.setHeader('connection', 'close')
     handle(request, response)
-  })
+  }, await reservePort())
 
   /** Restarts it with these keys, of which the first signs. */
   function useKeys (...keys) {

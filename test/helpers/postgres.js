@@ -8,8 +8,9 @@ import { createInterface } from 'node:readline'
 import { fileURLToPath } from 'node:url'
 import { promisify } from 'node:util'
 import pg from 'pg'
+import { reservePort } from './ports.js'
 import { findProgram } from './programs.js'
-import { freePort, kill } from './redis.js'
+import { kill } from './redis.js'
 
 const DEBIAN = '/usr/lib/postgresql'
 const versions = existsSync(DEBIAN) ? readdirSync(DEBIAN).sort((a, b) => b - a) : []
@@ -99,7 +100,7 @@ function addressAt (t, port) {
  * in any case, but only with `fsync` do they wait for the disk. With `replicaOf`, it is a standby of that server.
  */
 export async function startPostgres (t, { fsync = false, settings, replicaOf } = {}) {
-  const [dir, port] = [await ownFolder(), await freePort()]
+  const [dir, port] = [await ownFolder(), await reservePort()]
   const [data, saved] = [join(dir, 'data'), join(dir, 'saved')]
   const args = Object.entries({
     port, fsync, listen_addresses: host, unix_socket_directories: '', shared_buffers: '32MB', ...settings
@@ -149,7 +150,7 @@ export async function startPostgres (t, { fsync = false, settings, replicaOf } =
 
 /** A PgBouncer at `program`, in front of `postgres`. `mode` is its `pool_mode`. */
 export async function startPgBouncer (t, program, postgres, mode) {
-  const [config, users, port] = [join(postgres.dir, `${mode}.ini`), join(postgres.dir, 'users'), await freePort()]
+  const [config, users, port] = [join(postgres.dir, `${mode}.ini`), join(postgres.dir, 'users'), await reservePort()]
   writeFileSync(users, '"postgres" ""\n')
   writeFileSync(config, [
     '[databases]', `postgres = host=${host} port=${postgres.port}`,

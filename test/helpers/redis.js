@@ -1,24 +1,16 @@
 import { spawn } from 'node:child_process'
 import { once } from 'node:events'
 import { mkdtempSync, readdirSync, rmSync, writeFileSync } from 'node:fs'
-import { createServer } from 'node:net'
 import { tmpdir } from 'node:os'
 import { join } from 'node:path'
 import { setTimeout as sleep } from 'node:timers/promises'
 import { Cluster, Redis } from 'ioredis'
+import { reservePort } from './ports.js'
 import { findProgram } from './programs.js'
 
 export const redisServer = findProgram('redis-server', 'redis-server')
 
 const host = '127.0.0.1'
-
-export async function freePort () {
-  const server = createServer().listen(0, host)
-  await once(server, 'listening')
-  const { port } = server.address()
-  await once(server.close(), 'close')
-  return port
-}
 
 /** Polls for a state that no event announces, and gives the first truthy result. */
 export async function until (check, timeout = 30_000) {
@@ -52,7 +44,7 @@ export function ownClient (t, client) {
  */
 export async function startRedis (t, { durable = false, args = [], sentinel } = {}) {
   const dir = mkdtempSync(join(tmpdir(), 'ws-auth-redis-'))
-  const port = await freePort()
+  const port = await reservePort()
   const persistence = durable ? ['--appendonly', 'yes', '--appendfsync', 'always'] : []
   const config = join(dir, 'sentinel.conf')
   if (sentinel) writeFileSync(config, sentinel)
@@ -102,7 +94,7 @@ export async function startRedisCluster (t, { withReplica = false } = {}) {
   const members = []
   const failover = ['--cluster-node-timeout', 2000, '--repl-diskless-sync-delay', 0, '--repl-ping-replica-period', 1]
   for (const slots of [[0, 5460], [5461, 10922], [10923, 16383], ...withReplica ? [undefined] : []]) {
-    const busPort = await freePort()
+    const busPort = await reservePort()
     const args = ['--cluster-enabled', 'yes', '--cluster-port', busPort, '--cluster-announce-ip', host]
     const server = await startRedis(t, { args: withReplica ? [...args, ...failover] : args })
     const admin = server.client()

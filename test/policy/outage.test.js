@@ -4,11 +4,11 @@ import { connect as connectTcp } from 'node:net'
 import t from 'tap'
 import { clientOf, connectionOf, join, queueOf, speak, startChannels, watch } from '../channels/helpers.js'
 import { sign, startApp } from '../helpers/app.js'
-import { freePort } from '../helpers/redis.js'
+import { reservePort } from '../helpers/ports.js'
 import { startHub } from '../hub/helpers.js'
 
 const alice = { sub: 'alice' }
-const [refused] = await once(connectTcp(await freePort(), '127.0.0.1'), 'error')
+const [refused] = await once(connectTcp(await reservePort(), '127.0.0.1'), 'error')
 const unreachable = {
   'a refused connection': refused, 'a wrapped one': new TypeError('fetch failed', { cause: refused })
 }
