@@ -1,7 +1,7 @@
 // The log layer with no Redis under it: the `Store` interface is all that it needs.
 import t from 'tap'
 import { LiveNodes } from '../../dist/lib/brokers/log/live-nodes.js'
-import { joinBroker, message, numbers, unavailable } from '../helpers/redis-link.js'
+import { joinBroker, message, numbers, unavailable } from '../helpers/broker-link.js'
 import { until } from '../helpers/redis.js'
 import { arrayBroker, Tables } from './array-store.js'
 import { brokerSuite } from './suite.js'

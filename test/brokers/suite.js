@@ -1,7 +1,7 @@
 import { createHash, randomBytes } from 'node:crypto'
 import fc from 'fast-check'
 import { sign, startApp } from '../helpers/app.js'
-import { joinAsSender, joinBroker, message, numbers } from '../helpers/redis-link.js'
+import { joinAsSender, joinBroker, message, numbers } from '../helpers/broker-link.js'
 import { until } from '../helpers/redis.js'
 
 /** What every broker must do. Each `createBroker()` gives the broker of a separate app, for all of its nodes. */

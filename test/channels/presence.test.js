@@ -3,7 +3,7 @@ import { memoryBroker } from 'fastify-ws-auth'
 import t from 'tap'
 import { gate, sign } from '../helpers/app.js'
 import { fakeClock } from '../helpers/clock.js'
-import { brokerOn } from '../helpers/redis-link.js'
+import { brokerOn } from '../helpers/broker-link.js'
 import { testOnStores } from '../helpers/stores.js'
 import { clientOf, connectionOf, join, speak, startChannels, TENANTS, watch } from './helpers.js'
 

@@ -2,7 +2,7 @@ import { once } from 'node:events'
 import { CallError } from 'fastify-ws-auth/channels'
 import { gate, nowInSeconds, sign } from '../helpers/app.js'
 import { until } from '../helpers/redis.js'
-import { startProxy } from '../helpers/redis-proxy.js'
+import { startProxy } from '../helpers/store-proxy.js'
 import { connectionOf, join, speak, startChannels, TENANTS } from './helpers.js'
 
 export const alice = { sub: 'alice', roles: ['writer'], org: 'a' }

@@ -1,4 +1,4 @@
-import { brokerOn } from '../helpers/redis-link.js'
+import { brokerOn } from '../helpers/broker-link.js'
 import { startChannels } from './helpers.js'
 
 export function startOnStore (t, store) {

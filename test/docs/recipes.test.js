@@ -9,7 +9,7 @@ import { connect } from 'fastify-ws-auth/client'
 import t from 'tap'
 import { gate, sign, startApp } from '../helpers/app.js'
 import { findProgram } from '../helpers/programs.js'
-import { startProxy } from '../helpers/redis-proxy.js'
+import { startProxy } from '../helpers/store-proxy.js'
 import { sampleRunner, samplesUnder } from './run-sample.js'
 
 const runSample = sampleRunner('recipes.md')

@@ -6,7 +6,7 @@ import { connect as connectClient } from 'fastify-ws-auth/client'
 import { ANY, createEmitter } from 'fastify-ws-auth/emitter'
 import { addHub } from 'fastify-ws-auth/hub'
 import { sign, startApp } from '../helpers/app.js'
-import { brokerOn } from '../helpers/redis-link.js'
+import { brokerOn } from '../helpers/broker-link.js'
 import { testOnStores } from '../helpers/stores.js'
 
 const isolated = { keys: ['tenant'], isolate: 'tenant' }

@@ -5,7 +5,7 @@ import { join } from 'node:path'
 import t from 'tap'
 import { root } from '../../scripts/project.js'
 import { chromium, openPage } from '../helpers/browser.js'
-import { startProxy } from '../helpers/redis-proxy.js'
+import { startProxy } from '../helpers/store-proxy.js'
 import { startExample } from './run-example.js'
 
 const WHOLE_ANSWER = /^Thank you for your patience\. .* a new one today\. $/

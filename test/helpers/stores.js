@@ -2,7 +2,7 @@
 // and change the data of the prefix `app`.
 import { schemaSql } from 'fastify-ws-auth/postgres'
 import { postgresServer, startPostgres } from './postgres.js'
-import { key } from './redis-link.js'
+import { key } from './broker-link.js'
 import { redisServer, startRedis } from './redis.js'
 
 function redisData (redis) {

@@ -1,5 +1,5 @@
 // Moves Redis's contents to and from JSON. DUMP would tie a fixture to one version of Redis. Bytes are kept as Latin-1.
-import { key } from '../helpers/redis-link.js'
+import { key } from '../helpers/broker-link.js'
 
 const toText = (bytes) => bytes.toString('latin1')
 const toBytes = (text) => Buffer.from(text, 'latin1')

@@ -1,7 +1,7 @@
 // The Redis broker's rarer paths, beside a released node.
 import t from 'tap'
 import { nowInSeconds, sign, startApp } from '../helpers/app.js'
-import { brokerOn, joinAsSender, key } from '../helpers/redis-link.js'
+import { brokerOn, joinAsSender, key } from '../helpers/broker-link.js'
 import { redisServer, startRedis, until } from '../helpers/redis.js'
 import { releases, startReleasedNode } from '../helpers/released.js'
 

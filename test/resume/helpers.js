@@ -1,7 +1,7 @@
 import { connect } from 'fastify-ws-auth/client'
 import WebSocket from 'ws'
 import { sign, startApp } from '../helpers/app.js'
-import { brokerOn } from '../helpers/redis-link.js'
+import { brokerOn } from '../helpers/broker-link.js'
 
 export const numbered = (name, from, to) => Array.from({ length: to - from }, (_, nth) => `${name} ${from + nth}`)
 

@@ -1,5 +1,5 @@
 import t from 'tap'
-import { startProxy } from '../helpers/redis-proxy.js'
+import { startProxy } from '../helpers/store-proxy.js'
 import { until } from '../helpers/redis.js'
 import { testOnStores } from '../helpers/stores.js'
 import { startOnStore, Traveller } from './helpers.js'

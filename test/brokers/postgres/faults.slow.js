@@ -2,8 +2,8 @@
 import { join } from 'node:path'
 import t from 'tap'
 import { postgresServer, startPostgres } from '../../helpers/postgres.js'
-import { brokerOn, joinAsSender, joinStore, message, numbers } from '../../helpers/redis-link.js'
-import { startProxy } from '../../helpers/redis-proxy.js'
+import { brokerOn, joinAsSender, joinStore, message, numbers } from '../../helpers/broker-link.js'
+import { startProxy } from '../../helpers/store-proxy.js'
 import { until } from '../../helpers/redis.js'
 import { alice, claimOf } from './helpers.js'
 

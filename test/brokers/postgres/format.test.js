@@ -3,7 +3,7 @@ import { readFileSync } from 'node:fs'
 import { schemaSql } from 'fastify-ws-auth/postgres'
 import t from 'tap'
 import { postgresServer, startPostgres } from '../../helpers/postgres.js'
-import { joinStore } from '../../helpers/redis-link.js'
+import { joinStore } from '../../helpers/broker-link.js'
 import { useEverything } from './helpers.js'
 
 const DUMP = readFileSync(new URL('format-1.sql', import.meta.url), 'utf8')

@@ -1,4 +1,4 @@
-import { joinStore, message } from '../../helpers/redis-link.js'
+import { joinStore, message } from '../../helpers/broker-link.js'
 
 export const alice = { kind: 'user', value: 'alice', at: 1 }
 

@@ -1,8 +1,8 @@
 // These take real seconds.
 import t from 'tap'
 import { postgresServer, startPostgres } from '../../helpers/postgres.js'
-import { brokerOn, joinAsSender, joinStore, message } from '../../helpers/redis-link.js'
-import { startNode } from '../../helpers/redis-node.js'
+import { brokerOn, joinAsSender, joinStore, message } from '../../helpers/broker-link.js'
+import { startNode } from '../../helpers/broker-node.js'
 import { until } from '../../helpers/redis.js'
 
 const { skip } = postgresServer

@@ -1,7 +1,7 @@
 import t from 'tap'
 import { redisBroker } from 'fastify-ws-auth/redis'
-import { joinBroker, joinStore, key, message, numbers, unavailable } from '../../helpers/redis-link.js'
-import { startProxy } from '../../helpers/redis-proxy.js'
+import { joinBroker, joinStore, key, message, numbers, unavailable } from '../../helpers/broker-link.js'
+import { startProxy } from '../../helpers/store-proxy.js'
 import { redisServer, startRedis, until } from '../../helpers/redis.js'
 
 const { skip } = redisServer

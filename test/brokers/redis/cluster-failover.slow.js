@@ -1,7 +1,7 @@
 import t from 'tap'
 import { redisBroker } from 'fastify-ws-auth/redis'
-import { joinAsSender, joinBroker, message } from '../../helpers/redis-link.js'
-import { startProxy } from '../../helpers/redis-proxy.js'
+import { joinAsSender, joinBroker, message } from '../../helpers/broker-link.js'
+import { startProxy } from '../../helpers/store-proxy.js'
 import { redisServer, startRedisCluster, until } from '../../helpers/redis.js'
 
 const { skip } = redisServer

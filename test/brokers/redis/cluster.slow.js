@@ -1,7 +1,7 @@
 import { randomUUID } from 'node:crypto'
 import t from 'tap'
 import { redisBroker } from 'fastify-ws-auth/redis'
-import { joinBroker, joinStore, key, message, numbers, unavailable } from '../../helpers/redis-link.js'
+import { joinBroker, joinStore, key, message, numbers, unavailable } from '../../helpers/broker-link.js'
 import { redisServer, startRedisCluster } from '../../helpers/redis.js'
 import { brokerSuite } from '../suite.js'
 import { documentedUser } from './acl.js'

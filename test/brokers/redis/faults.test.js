@@ -1,6 +1,6 @@
 // What can go wrong in Redis alone. ../stores has the faults that every store shares.
 import t from 'tap'
-import { brokerOn, joinAsSender, joinStore, key, message, numbers, unavailable } from '../../helpers/redis-link.js'
+import { brokerOn, joinAsSender, joinStore, key, message, numbers, unavailable } from '../../helpers/broker-link.js'
 import { redisServer, startRedis, until } from '../../helpers/redis.js'
 
 const { skip } = redisServer

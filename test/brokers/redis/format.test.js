@@ -1,7 +1,7 @@
 // These literals are what released nodes have stored. Never change them: add a format instead.
 import fc from 'fast-check'
 import t from 'tap'
-import { joinStore, key, message } from '../../helpers/redis-link.js'
+import { joinStore, key, message } from '../../helpers/broker-link.js'
 import { redisServer, startRedis, until } from '../../helpers/redis.js'
 
 const BODY = Buffer.from([

@@ -1,8 +1,8 @@
 // With the default options, so these take real seconds.
 import { setTimeout as sleep } from 'node:timers/promises'
 import t from 'tap'
-import { brokerOn, joinAsSender, joinStore } from '../../helpers/redis-link.js'
-import { startProxy } from '../../helpers/redis-proxy.js'
+import { brokerOn, joinAsSender, joinStore } from '../../helpers/broker-link.js'
+import { startProxy } from '../../helpers/store-proxy.js'
 import { redisServer, startRedis, until } from '../../helpers/redis.js'
 import { releases, startReleasedNode } from '../../helpers/released.js'
 

@@ -1,6 +1,6 @@
 // These nodes rest for minutes between pulses, so a test that needs a pulse to come by itself times out.
 import t from 'tap'
-import { joinStore, key, numbers } from '../../helpers/redis-link.js'
+import { joinStore, key, numbers } from '../../helpers/broker-link.js'
 import { redisServer, startRedis, until } from '../../helpers/redis.js'
 
 const { skip } = redisServer

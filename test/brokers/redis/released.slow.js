@@ -1,6 +1,6 @@
 import t from 'tap'
-import { key } from '../../helpers/redis-link.js'
-import { startProxy } from '../../helpers/redis-proxy.js'
+import { key } from '../../helpers/broker-link.js'
+import { startProxy } from '../../helpers/store-proxy.js'
 import { redisServer, startRedis, until } from '../../helpers/redis.js'
 import { releases, startReleasedNode } from '../../helpers/released.js'
 import { claims, refusals, startIsolated, TENANTS } from '../stores/tenants.js'

@@ -3,7 +3,7 @@ import { Redis } from 'ioredis'
 import t from 'tap'
 import { redisBroker } from 'fastify-ws-auth/redis'
 import { sign, startApp } from '../../helpers/app.js'
-import { brokerOn, joinBroker, joinStore, key, message } from '../../helpers/redis-link.js'
+import { brokerOn, joinBroker, joinStore, key, message } from '../../helpers/broker-link.js'
 import { ownClient, redisServer, startRedis, until } from '../../helpers/redis.js'
 import { brokerSuite } from '../suite.js'
 

@@ -1,6 +1,6 @@
 // Servers that allow less than a plain Redis does.
 import t from 'tap'
-import { joinStore, key, message, numbers, unavailable } from '../../helpers/redis-link.js'
+import { joinStore, key, message, numbers, unavailable } from '../../helpers/broker-link.js'
 import { redisServer, startRedis, until } from '../../helpers/redis.js'
 import { SCRIPTS } from '../../../dist/lib/brokers/redis/scripts.js'
 import { isMisconfigured } from '../../../dist/lib/brokers/redis/refusals.js'

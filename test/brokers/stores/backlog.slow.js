@@ -1,7 +1,7 @@
 // Backlogs at their real size, with the default limits.
 import t from 'tap'
 import { startApp } from '../../helpers/app.js'
-import { brokerOn } from '../../helpers/redis-link.js'
+import { brokerOn } from '../../helpers/broker-link.js'
 import { until } from '../../helpers/redis.js'
 import { testOnStores } from '../../helpers/stores.js'
 

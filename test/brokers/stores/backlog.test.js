@@ -1,7 +1,7 @@
 // What several nodes do at once when the store comes back.
 import t from 'tap'
-import { joinStore, message, numbers } from '../../helpers/redis-link.js'
-import { startProxy } from '../../helpers/redis-proxy.js'
+import { joinStore, message, numbers } from '../../helpers/broker-link.js'
+import { startProxy } from '../../helpers/store-proxy.js'
 import { until } from '../../helpers/redis.js'
 import { testOnStores } from '../../helpers/stores.js'
 

@@ -1,7 +1,7 @@
 import t from 'tap'
 import { nowInSeconds, sign, startApp } from '../../helpers/app.js'
-import { brokerOn, joinAsSender, joinStore } from '../../helpers/redis-link.js'
-import { startProxy } from '../../helpers/redis-proxy.js'
+import { brokerOn, joinAsSender, joinStore } from '../../helpers/broker-link.js'
+import { startProxy } from '../../helpers/store-proxy.js'
 import { until } from '../../helpers/redis.js'
 import { testOnStores } from '../../helpers/stores.js'
 

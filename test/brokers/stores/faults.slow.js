@@ -1,9 +1,9 @@
 // Each node is a process of its own, and each fault strikes while numbered messages flow.
 import t from 'tap'
 import { sign } from '../../helpers/app.js'
-import { numbers, unavailable } from '../../helpers/redis-link.js'
-import { startNode } from '../../helpers/redis-node.js'
-import { startProxy } from '../../helpers/redis-proxy.js'
+import { numbers, unavailable } from '../../helpers/broker-link.js'
+import { startNode } from '../../helpers/broker-node.js'
+import { startProxy } from '../../helpers/store-proxy.js'
 import { until } from '../../helpers/redis.js'
 import { testOnStores } from '../../helpers/stores.js'
 

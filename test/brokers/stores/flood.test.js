@@ -1,6 +1,6 @@
 import t from 'tap'
 import { startApp } from '../../helpers/app.js'
-import { brokerOn } from '../../helpers/redis-link.js'
+import { brokerOn } from '../../helpers/broker-link.js'
 import { testOnStores } from '../../helpers/stores.js'
 
 const MISSED = { code: 1013, reason: 'messages were missed' }

@@ -1,6 +1,6 @@
 import t from 'tap'
-import { joinStore, message, numbers, unavailable } from '../../helpers/redis-link.js'
-import { startProxy } from '../../helpers/redis-proxy.js'
+import { joinStore, message, numbers, unavailable } from '../../helpers/broker-link.js'
+import { startProxy } from '../../helpers/store-proxy.js'
 import { until } from '../../helpers/redis.js'
 import { testOnStores } from '../../helpers/stores.js'
 

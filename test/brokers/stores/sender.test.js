@@ -1,6 +1,6 @@
 import t from 'tap'
-import { brokerOn, joinAsSender, joinStore, message, unavailable } from '../../helpers/redis-link.js'
-import { startProxy } from '../../helpers/redis-proxy.js'
+import { brokerOn, joinAsSender, joinStore, message, unavailable } from '../../helpers/broker-link.js'
+import { startProxy } from '../../helpers/store-proxy.js'
 import { until } from '../../helpers/redis.js'
 import { testOnStores } from '../../helpers/stores.js'
 

@@ -1,6 +1,6 @@
 import { randomUUID } from 'node:crypto'
 import t from 'tap'
-import { brokerOn } from '../../helpers/redis-link.js'
+import { brokerOn } from '../../helpers/broker-link.js'
 import { testOnStores } from '../../helpers/stores.js'
 import { brokerSuite } from '../suite.js'
 

@@ -1,5 +1,5 @@
 import { sign, startApp } from '../../helpers/app.js'
-import { brokerOn } from '../../helpers/redis-link.js'
+import { brokerOn } from '../../helpers/broker-link.js'
 
 export const TENANTS = ['a', 'b "\n\0\ud800', 'c']
 export const claims = { tenant: 'org' }

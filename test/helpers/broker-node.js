@@ -10,7 +10,7 @@ import { kill } from './redis.js'
  */
 export async function startNode (t, store, options) {
   const settings = { url: store.url, options: { prefix: 'app', recoveryWindow: 0, ...options } }
-  const child = fork(new URL('./redis-node-main.js', import.meta.url), [JSON.stringify(settings)], { execArgv: [] })
+  const child = fork(new URL('./broker-node-main.js', import.meta.url), [JSON.stringify(settings)], { execArgv: [] })
   const exited = once(child, 'exit')
   t.teardown(() => kill(child))
   const died = exited.then(([code, signal]) => { throw new Error(`the node ended with ${code ?? signal}`) })
@@ -28,7 +28,7 @@ export async function startNode (t, store, options) {
       peer?.socket.terminate()
       return status
     },
-    /** Runs one of the actions in redis-node-main.js. */
+    /** Runs one of the actions in broker-node-main.js. */
     async call (action, ...args) {
       const response = await fetch(`http://127.0.0.1:${port}/${action}`, {
         method: 'POST',
