@@ -13,7 +13,7 @@ import { type Selector, selects } from '../core/groups/selector.js'
 import { checkThrew } from '../core/policy/denials.js'
 import type { Rule } from '../core/policy/rule.js'
 import { channelNameOf } from '../protocol/channels.js'
-import { withDeadline } from '../support/async.js'
+import { afterThisStep, withDeadline } from '../support/async.js'
 import { errors } from '../support/errors.js'
 import { type Failure, toReadable } from '../support/failure.js'
 import { addToCount } from '../support/limits.js'
@@ -192,8 +192,7 @@ export class Opening {
       this.#count(envelope.message.size)
     } else if (!this.#hasOverflowed) {
       this.#hasOverflowed = true
-      // Not within the send, since it runs the app's code.
-      queueMicrotask(() => this.#owner.end(this.#subscription, (log) => overLimit(log, 'maxBufferedBytes')))
+      afterThisStep(() => this.#owner.end(this.#subscription, (log) => overLimit(log, 'maxBufferedBytes')))
     }
   }
 

@@ -9,7 +9,7 @@ import type { Command } from '../core/node/local-node.js'
 import type { IdentityChange, Session } from '../core/plug-points.js'
 import { Message } from '../core/wire/message.js'
 import { CloseCode } from '../protocol/close-codes.js'
-import { withDeadline } from '../support/async.js'
+import { afterThisStep, withDeadline } from '../support/async.js'
 import { errors } from '../support/errors.js'
 import { type Failure, logFailure, logThrown, toReadable } from '../support/failure.js'
 import { readCommand, toOutcome } from './audience.js'
@@ -101,7 +101,7 @@ export class HubSession implements Session {
     const isOutOfTime = isDrain && this.connection.idle() !== undefined
     const pong = isDrain && !isOutOfTime ? this.#pingOnce() : undefined
     // The app's code is told once the connection is out of its groups.
-    queueMicrotask(() => this.#end(code, reason, isOutOfTime, pong))
+    afterThisStep(() => this.#end(code, reason, isOutOfTime, pong))
   }
 
   /** Its calls go on from here until `#stopCalls`, and the peer decides how soon its socket closes. */

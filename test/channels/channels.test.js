@@ -1,3 +1,4 @@
+import { AsyncLocalStorage } from 'node:async_hooks'
 import { once } from 'node:events'
 import wsAuth, { memoryBroker } from 'fastify-ws-auth'
 import { addChannel, CallError } from 'fastify-ws-auth/channels'
@@ -383,6 +384,24 @@ t.test('too much for a slow onSubscribe to hold ends that subscription, not the 
   loading.release()
   t.matchStrict(await peer.ask({ type: 'subscribe', id: 2, channel: 'doc' }), { type: 'subscribed', id: 2 })
   t.strictSame(await peer.drain(), [])
+})
+
+t.test('the signal of an onSubscribe that had too much to hold never shows the sender\'s store', async (t) => {
+  const [storage, loading] = [new AsyncLocalStorage(), gate()]
+  t.teardown(() => storage.disable())
+  const seen = []
+  function onSubscribe ({ signal }) {
+    signal.addEventListener('abort', () => seen.push(storage.getStore()))
+    return loading.wait()
+  }
+  const server = await startChannels(t, { doc: { onSubscribe } }, { limits: { maxBufferedBytes: 1000 } })
+  const peer = await speak(server, { sub: 'a' })
+  peer.control({ type: 'subscribe', id: 1, channel: 'doc' })
+  await loading.reached
+  for (let i = 0; i < 3; i++) storage.run('the sender', () => server.app.wsAuth.channel('doc').send('x'.repeat(600)))
+  await peer.answer()
+  loading.release()
+  t.strictSame(seen, [undefined])
 })
 
 t.test('a mistake in a declaration stops the boot', async (t) => {

@@ -1,3 +1,4 @@
+import { AsyncLocalStorage } from 'node:async_hooks'
 import { once } from 'node:events'
 import { setImmediate as nextTurn } from 'node:timers/promises'
 import t from 'tap'
@@ -115,6 +116,22 @@ t.test('calls wait for onConnected, and onDisconnected runs once, out of every g
   t.strictSame(await peer.read(), { type: 7, error: 'banned', allowReconnect: false })
   await Promise.all([peer.closed, left.reached])
   t.strictSame(seen, [['alice', { code: 4403, reason: 'banned' }, true, 0]])
+})
+
+t.test('onDisconnected never sees the store of the code that closed the connection', async (t) => {
+  const [storage, left] = [new AsyncLocalStorage(), gate()]
+  t.teardown(() => storage.disable())
+  const seen = []
+  const { raw } = await startHub(t, {
+    onDisconnected () {
+      seen.push(storage.getStore())
+      left.wait()
+    }
+  })
+  const peer = await raw()
+  storage.run('the admin', () => peer.connection.close(4403, 'banned'))
+  await left.reached
+  t.strictSame(seen, [undefined])
 })
 
 t.test('onDisconnected hears of a client that stops, or is cut off', async (t) => {
