@@ -4,7 +4,7 @@ import { isPending } from '../support/async.js'
 import { isRecord } from '../support/expect.js'
 import { handled } from '../support/failure.js'
 
-type PoolWithClass = Pool & { Client: new (config: ClientConfig) => Client }
+type PoolWithClass = Pool & { Client: new (config: ClientConfig) => Client & { connectionParameters: ClientConfig } }
 
 export function isPool (value: unknown): value is Pool {
   return isRecord(value) && isRecord(value.options) && typeof value.Client === 'function'
@@ -13,6 +13,8 @@ export function isPool (value: unknown): value is Pool {
 /** A client as the pool would make it. The pool hides its password from a plain copy. */
 export function clientLike (pool: Pool, overrides: ClientConfig): Client {
   const client = new (pool as PoolWithClass).Client({ ...pool.options, password: pool.options.password, ...overrides })
+  // The broker times its own statements. A URL wins over any option, so this cannot be one.
+  client.connectionParameters.query_timeout = undefined
   const query = client.query.bind(client) as (...args: unknown[]) => any
   // A `connect` listener seldom awaits its query. When the broker hangs up on that, the process must not end.
   client.query = (...args: unknown[]) => {

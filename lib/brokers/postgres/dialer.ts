@@ -76,7 +76,7 @@ export class Dialer {
 
   async #dial (): Promise<Client> {
     const pool = this.#pool
-    const client = clientLike(pool, { query_timeout: undefined, fallback_application_name: 'fastify-ws-auth' })
+    const client = clientLike(pool, { fallback_application_name: 'fastify-ws-auth' })
     this.#clients.push(client)
     client.on('error', (error) => this.#events.fail(error))
     await client.connect()

@@ -192,7 +192,10 @@ t.test('the app\'s pool and text', { skip }, async (t) => {
     const clientOptions = { options, types, binary: true, query_timeout: 300 }
     await useEverything(t, postgres, { clientOptions, schema: 'settings' })
 
-    const [node, other] = [await joinStore(t, postgres, { clientOptions, prefix: 'slow' }), await postgres.session()]
+    // What a URL says wins over every other setting of a pool.
+    const withUrl = { ...clientOptions, connectionString: `${postgres.url}?query_timeout=300` }
+    const node = await joinStore(t, postgres, { clientOptions: withUrl, prefix: 'slow' })
+    const other = await postgres.session()
     await other.query("SET search_path = ws_auth; BEGIN; SELECT take_lock('slow')")
     await Promise.all([node.link.publish(message('waits')), other.query('SELECT pg_sleep(0.6); COMMIT')])
     t.strictSame(node.logs, [])
