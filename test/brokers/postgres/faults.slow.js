@@ -284,3 +284,36 @@ t.test('the tables stay bounded under steady load, and nothing stays of dead nod
   await until(async () => (await sql(`SELECT concat_ws(' ', ${counts}) AS rows`))[0].rows === '50 2 0 0 0 0 0')
   t.equal(accepted(await putTickets('second')), 72, 'lapsed tickets have freed their room')
 })
+
+t.test('a worker that writes in the middle of a restore breaks no key, and loses nothing', { skip }, async (t) => {
+  const postgres = await startPostgres(t)
+  const dump = join(postgres.dir, 'dump')
+  const restore = (section) => postgres.tool('pg_restore', ['-d', 'postgres', `--section=${section}`, dump])
+  const via = await startProxy(t, postgres)
+  const worker = await joinAsSender(t, brokerOn(postgres, { ...eager, via, timeout: 60_000 }))
+  await postgres.tool('pg_dump', ['-Fc', '-f', dump])
+  via.cut()
+  await postgres.sql('DROP SCHEMA ws_auth CASCADE')
+  // The tables are back, with no rows and no keys yet.
+  await restore('pre-data')
+  via.restore()
+  const revoking = worker.revoke(alice)
+  const TRIED = "SELECT FROM pg_stat_user_tables WHERE relname = 'eras' AND n_tup_ins > 0"
+  await until(async () => (await postgres.sql(TRIED)).length > 0)
+  await restore('data')
+  await t.resolves(restore('post-data'))
+  await revoking
+  t.strictSame([...(await joinStore(t, postgres)).revocations()], [alice])
+})
+
+t.test('sessions that were given up behind a notification that cannot commit do not pile up', { skip }, async (t) => {
+  const postgres = await startPostgres(t, { settings: { synchronous_standby_names: 'absent' } })
+  const app = await postgres.session()
+  app.query('CREATE TABLE orders (); NOTIFY orders').catch(() => {})
+  const STUCK = "SELECT FROM pg_stat_activity WHERE wait_event = 'SyncRep'"
+  await until(async () => (await postgres.sql(STUCK)).length > 0)
+  const node = await joinStore(t, postgres, { timeout: 1000 })
+  t.equal(node.link.trusted, false)
+  await node.link.close()
+  await t.resolves(until(async () => (await postgres.sql(`SELECT ${BROKERS}`)).length === 0))
+})
