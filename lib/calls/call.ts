@@ -280,7 +280,12 @@ export class Call implements UploadReader {
     if (this.invocation.wantsStream) this.abort(new errors.FST_WS_AUTH_HUB_CANCELLED())
   }
 
+  /** An error may say as much as a result, so it waits for a review too. */
   #threw (error: unknown): void {
+    if (this.#review !== undefined) {
+      this.#review.then(() => this.#threw(error))
+      return
+    }
     this.#stop(error)
     this.#finish()
   }
@@ -306,6 +311,7 @@ export class Call implements UploadReader {
       if (!this.invocation.wantsStream) this.#refuseKind()
       await this.#sendItems(this.#download)
     } catch (error) {
+      while (this.#review !== undefined) await this.#review
       this.#stop(error)
     }
     await this.#download?.close()

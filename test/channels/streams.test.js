@@ -200,3 +200,24 @@ t.test('a flood of streams gets refusals, and hurts only its own connection', as
   await feed.call('ping')
   t.equal((await feed.stream('count').next()).done, false, 'a cancelled stream frees its place')
 })
+
+for (const kind of ['call', 'stream']) {
+  t.test(`the error of a ${kind} waits while its policy is judged again, as its result would`, async (t) => {
+    const [working, judging] = [gate(), gate()]
+    async function fail () {
+      await working.wait()
+      throw new CallError('secret')
+    }
+    const policy = ({ identity }) => identity.groups.role.includes('reader') || judging.wait().then(() => false)
+    const handler = kind === 'call' ? fail : async function * () { yield await fail() }
+    const server = await startChannels(t, { doc: { methods: { work: { policy, handler } } } })
+    const doc = await join(t, server, alice, 'doc')
+    const outcome = (kind === 'call' ? doc.call('work') : readAll(doc.stream('work'))).catch(({ code }) => code)
+    await working.reached
+    await connectionOf(server, 'alice').refresh(sign({ ...alice, roles: [] }))
+    working.release()
+    await t.rejects(doc.call('unknown'))
+    judging.release()
+    t.equal(await outcome, 'FST_WS_AUTH_FORBIDDEN')
+  })
+}
