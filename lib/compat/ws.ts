@@ -24,7 +24,11 @@ interface Sender {
 
 type Transport = Duplex & { timeout?: number, _handle?: { writeQueueSize?: number, fd?: number } | null }
 
-const inside = (socket: WebSocket) => socket as unknown as { _sender: Sender, _closeFrameReceived: boolean }
+const inside = (socket: WebSocket) => socket as unknown as {
+  _sender: Sender
+  _receiver?: { _buffers?: Buffer[], _fragments?: Buffer[] }
+  _closeFrameReceived: boolean
+}
 
 /** Bytes that the kernel has not taken yet. Unlike `writableLength`, it shrinks during one large write. */
 export function unwrittenBytes (transport: Transport): number {
@@ -60,6 +64,12 @@ export function divertFrames (socket: WebSocket, sink: FrameSink): void {
 }
 
 export const peerHasClosed = (socket: WebSocket): boolean => inside(socket)._closeFrameReceived
+
+/** ws keeps an unfinished message for as long as anything holds its closed socket, as a call with `retry` may. */
+export function dropUnfinishedMessage (socket: WebSocket): void {
+  const { _receiver: receiver } = inside(socket)
+  for (const pieces of [receiver?._buffers, receiver?._fragments]) pieces?.splice(0)
+}
 
 /** The listener through which ws reads the transport, right after the upgrade. Bun reads without one. */
 export const readerOf = (transport: Duplex): unknown => transport.listeners('data').at(-1)

@@ -2,6 +2,7 @@
 // this one, for what the app sends and for closes, and inbox.ts, for what arrives. upgrades.ts has ws make the sockets.
 // A Message is framed once for all its receivers, waits in each one's Outbox, and is written when the Flusher runs.
 import type { RawData, WebSocket } from 'ws'
+import { dropUnfinishedMessage } from '../../compat/ws.js'
 import { CloseCode } from '../../protocol/close-codes.js'
 import { inCallersContext } from '../../support/async.js'
 import type { Throttled } from '../../support/rates.js'
@@ -63,6 +64,7 @@ export function guardedSocketClass (Base: typeof WebSocket, autoPong: boolean): 
         case 'close':
           owner.ended(args[0] as number, String(args[1]))
           owner.inbox.closed(args)
+          dropUnfinishedMessage(this)
           return true
         case 'error':
           this.#reportingBadFrame = owner.shutOut
