@@ -11,6 +11,7 @@ import { bytesOf } from '../core/wire/message.js'
 import { type CallRequest, resultJson } from '../protocol/channels.js'
 import { CloseCode } from '../protocol/close-codes.js'
 import type { ClientControl } from '../protocol/messages.js'
+import { afterThisStep } from '../support/async.js'
 import { errors } from '../support/errors.js'
 import { isRecord } from '../support/expect.js'
 import { BadValue, parseJson } from '../support/json.js'
@@ -151,13 +152,24 @@ export class ChannelCalls implements CallPeer<ChannelInvocation>, Throttled {
   /** The client is about to hear that no call without an answer has run. Those with `retry` go on to the next link. */
   beforeDrainClose (): void {
     this.refuseWhere(({ retry }) => retry === undefined, new errors.FST_WS_AUTH_CONNECTION_CLOSED())
-    for (const { id, retry } of this.#invocations()) if (retry) this.#session.send({ type: 'unfinished', id })
+    for (const { id, retry } of this.invocations()) if (retry) this.#session.send({ type: 'unfinished', id })
   }
 
-  close (reason: Error): void {
+  /** Resolves once the calls that go on without their link are over. */
+  close (reason: Error): Promise<unknown> {
     this.#broadcasts?.stop()
     for (const dispatcher of this.#dispatchers.values()) dispatcher.close(reason)
-    for (const { retry } of this.#invocations()) retry?.linkEnded()
+    return Promise.all(this.invocations().map(({ retry }) => retry?.linkEnded()))
+  }
+
+  kick (): void {
+    if (this.caller === undefined) return
+    this.caller.isKicked = true
+    afterThisStep(() => this.close(new errors.FST_WS_AUTH_CONNECTION_CLOSED()))
+  }
+
+  invocations (): ChannelInvocation[] {
+    return [...this.#dispatchers.values()].flatMap((dispatcher) => dispatcher.invocations())
   }
 
   logOf ({ subscription }: ChannelInvocation): FastifyBaseLogger {
@@ -197,10 +209,6 @@ export class ChannelCalls implements CallPeer<ChannelInvocation>, Throttled {
 
   violated (problem: string): void {
     this.connection.close(CloseCode.BadControlMessage, problem)
-  }
-
-  #invocations (): ChannelInvocation[] {
-    return [...this.#dispatchers.values()].flatMap((dispatcher) => dispatcher.invocations())
   }
 
   /** Throws the call's refusal. */

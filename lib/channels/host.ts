@@ -5,11 +5,9 @@ import type { ControlSession } from '../core/connections/control-session.js'
 import { Envelope } from '../core/connections/envelope.js'
 import type { Core } from '../core/core.js'
 import type { GroupKey } from '../core/groups/group-index.js'
-import { readSelector, selects } from '../core/groups/selector.js'
 import type { Command } from '../core/node/local-node.js'
 import type { Feature, IdentityChange, Send } from '../core/plug-points.js'
-import { CHANNEL_KEY, channelIdOf, channelNameOf, toChannelId } from '../protocol/channels.js'
-import { CloseCode } from '../protocol/close-codes.js'
+import { CHANNEL_KEY, channelIdOf, channelNameOf } from '../protocol/channels.js'
 import type { ClientControl, Welcome } from '../protocol/messages.js'
 import { expectOption, isListOf, isName } from '../support/expect.js'
 import { BYTES_PER_SECOND, MIN_CALL_BYTES } from './calls.js'
@@ -28,8 +26,6 @@ declare module '../core/connections/connection.js' {
 
 const REQUESTS = new Set<string>(['subscribe', 'unsubscribe', 'call', 'cancel', 'read', 'era'])
 
-const isExpulsion = (code: unknown): boolean => code === CloseCode.Forbidden || code === CloseCode.Unauthorized
-
 /** The channels of one node, as they plug into the core. */
 export class ChannelHost implements Feature {
   /** In the order in which they are tried on a name. */
@@ -40,11 +36,7 @@ export class ChannelHost implements Feature {
   readonly heldBytes = new Map<LiveConnection, number>()
   /** Absent until a channel asks for it. */
   presence: Presence | undefined
-  readonly retries: Retries
-
-  constructor (app: FastifyInstance, core: Core) {
-    this.retries = new Retries(app, core)
-  }
+  readonly retries = new Retries()
 
   declare (app: FastifyInstance, core: Core, declaration: Declaration): void {
     const { shape } = declaration
@@ -104,23 +96,19 @@ export class ChannelHost implements Feature {
     return sent
   }
 
-  onCommand ({ name, code, selector, presence: channelIds }: Command): BrokerValue | undefined {
-    // A connection that has closed cannot be judged again, so the calls that it has left behind must stop.
-    if (name === 'reauthorize' || (name === 'close' && isExpulsion(code))) {
-      this.retries.abortOrphans((connection, channel) => selects(readSelector(selector), {
-        valuesOf: (key) => key === CHANNEL_KEY ? [toChannelId(channel, connection.tenant)] : connection.valuesOf(key)
-      }))
-    }
+  onCommand ({ presence: channelIds }: Command): BrokerValue | undefined {
     return isListOf(channelIds, isName) ? this.presence?.peers.report(channelIds) : undefined
   }
 
   onRevoke (revocation: Revocation): void {
     this.presence?.peers.revoked(revocation)
-    this.retries.abortOrphans((connection) => connection.core.gatekeeper.revocations.has(connection))
   }
 
   valuesOf (connection: LiveConnection, key: GroupKey): string[] | undefined {
-    return key === CHANNEL_KEY ? this.guardsOf(connection).map(({ id }) => id) : undefined
+    if (key !== CHANNEL_KEY) return undefined
+    // A closed connection still counts as in the channels on which it has calls.
+    if (!connection.open) return connection.subscriptions?.calls?.invocations().map((call) => call.subscription.id)
+    return this.guardsOf(connection).map(({ id }) => id)
   }
 
   guardsOf ({ subscriptions }: LiveConnection): Subscription[] {
@@ -138,7 +126,11 @@ export class ChannelHost implements Feature {
     subscriptions?.calls?.beforeDrainClose()
   }
 
-  onEnd ({ subscriptions }: LiveConnection, code: number, reason: string): void {
-    subscriptions?.connectionEnded(code, reason)
+  onEnd ({ subscriptions }: LiveConnection, code: number, reason: string): Promise<unknown> | undefined {
+    return subscriptions?.connectionEnded(code, reason)
+  }
+
+  onKick ({ subscriptions }: LiveConnection): void {
+    subscriptions?.calls?.kick()
   }
 }

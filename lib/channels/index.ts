@@ -33,7 +33,7 @@ export function addChannel<
   const core = coreToGuard(app, `channel ${pattern}`)
   const declaration = new Declaration(app, core.gatekeeper, pattern, options as unknown as ChannelOptions)
   let host = core.features.find((feature) => feature instanceof ChannelHost)
-  if (host === undefined) core.features.push(host = new ChannelHost(app, core))
+  if (host === undefined) core.features.push(host = new ChannelHost())
   host.declare(app, core, declaration)
   // With `void`, a plugin that returns this result compiles, as it did when there was none.
   return { pattern } as { pattern: Pattern } & void

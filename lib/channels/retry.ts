@@ -2,14 +2,12 @@
 // and stores its answer. Every other try waits for that answer, and never runs. docs/retry-design.md has the reasons.
 import { hash, randomUUID } from 'node:crypto'
 import { setTimeout as sleep } from 'node:timers/promises'
-import type { FastifyInstance } from 'fastify'
 import type { CallClaim, CallStore, ClaimReply } from '../../types/broker.js'
 import { describeRefusal, type Problem } from '../calls/call-error.js'
 import type { RetriedCall, Retry } from '../calls/peer.js'
 import type { LiveConnection } from '../core/connections/connection.js'
 import type { ControlSession } from '../core/connections/control-session.js'
 import { markOf } from '../core/connections/principal.js'
-import type { Core } from '../core/core.js'
 import { ClusterSelection } from '../core/node/selection.js'
 import { type CallRequest, resultJson, RETRY_WINDOW } from '../protocol/channels.js'
 import { afterThisStep, andThen, type Eventually, isPending } from '../support/async.js'
@@ -44,7 +42,9 @@ export interface Caller {
   readonly holder: string
   /** The client was still on this link when this era had begun. */
   confirmedEra?: unknown
-  /** The connection was closed because its user may no longer be here. */
+  /** Its calls end with its link. */
+  isKicked?: boolean
+  /** Its user may no longer be here, so the earlier tries of its calls end too. */
   isExpelled?: boolean
 }
 
@@ -75,13 +75,6 @@ export class Retries {
   readonly #node = randomUUID().slice(0, 8)
   #tries = 0
 
-  constructor (app: FastifyInstance, { shutdown }: Core) {
-    // A shutdown aborts calls through their connections, and these calls outlive theirs.
-    app.addHook('preClose', async () => {
-      setTimeout(() => this.running.forEach((running) => running.abort()), shutdown.timeout).unref()
-    })
-  }
-
   /** Throws if the connection cannot have calls with `retry`. */
   callerOf (session: ControlSession): Caller {
     const { core: { cluster: { link: { calls: store } } }, identity: { issuer, user } } = session.connection
@@ -99,21 +92,12 @@ export class Retries {
   cancel (id: string): void {
     afterThisStep(() => this.running.get(id)?.cancel())
   }
-
-  /** Revocations and commands find only open connections. `matches` gets one that has closed, and a call's channel. */
-  abortOrphans (matches: (connection: LiveConnection, channel: string) => boolean): void {
-    for (const running of this.running.values()) {
-      const { connection, channel } = running
-      if (!connection.open && matches(connection, channel)) afterThisStep(() => running.abort())
-    }
-  }
 }
 
 /** One try of one call. */
 export class CallTry implements Retry {
   /** It covers the arguments, so a result goes only to a try whose policy has judged the same ones. */
   readonly id: string
-  readonly channel: string
   readonly #caller: Caller
   readonly #isRepeat: boolean
   readonly #deadline: number
@@ -123,8 +107,10 @@ export class CallTry implements Retry {
   #hasClaim = false
   /** Set once the try is over. */
   #outcome: string | undefined
+  /** The store has not replied, and may have given it the claim. */
+  #isInDoubt = false
   /** Set while it goes on without its link. */
-  #orphan: { readonly bytes: number, readonly timer: NodeJS.Timeout } | undefined
+  #onEnd: (() => void) | undefined
 
   /** Throws a `BadValue` for a malformed request. */
   constructor (caller: Caller, { id, channel, method, args, stream, slot, era, age }: CallRequest) {
@@ -133,7 +119,6 @@ export class CallTry implements Retry {
     if (!isSound) throw new BadValue('a call with "retry" needs a slot and an era, and cannot be a stream')
     const { retries, holder, mark } = caller
     this.id = hash('sha256', JSON.stringify([mark, slot, id, channel, method, args])).slice(0, 32)
-    this.channel = channel
     this.#caller = caller
     this.#isRepeat = age !== undefined
     this.#deadline = performance.now() + RETRY_WINDOW - (age ?? 0)
@@ -141,10 +126,10 @@ export class CallTry implements Retry {
   }
 
   get outlivesLink (): boolean {
-    return this.#call !== undefined && !this.#caller.isExpelled
+    return this.#call !== undefined && !this.#caller.isKicked && !this.#caller.isExpelled
   }
 
-  get connection (): LiveConnection {
+  get #connection (): LiveConnection {
     return this.#caller.session.connection
   }
 
@@ -157,19 +142,21 @@ export class CallTry implements Retry {
     this.#call?.cancel()
   }
 
-  abort (): void {
+  #abort (): void {
     this.#call?.abort(new errors.FST_WS_AUTH_CONNECTION_CLOSED())
   }
 
   /** The call goes on for as long as its client may come back for it. */
-  linkEnded (): void {
+  async linkEnded (): Promise<void> {
     if (this.#outcome !== undefined || this.#call === undefined) return
     const { retries: { orphanBytes }, holder } = this.#caller
     const bytes = Math.max(this.#call.weight, MIN_ORPHAN_BYTES)
-    if ((orphanBytes.get(holder) ?? 0) >= MAX_ORPHAN_BYTES) return this.abort()
+    if ((orphanBytes.get(holder) ?? 0) >= MAX_ORPHAN_BYTES) return this.#abort()
     addToCount(orphanBytes, holder, bytes)
-    const timer = setTimeout(() => this.abort(), Math.max(0, this.#deadline - performance.now())).unref()
-    this.#orphan = { bytes, timer }
+    const timer = setTimeout(() => this.#abort(), Math.max(0, this.#deadline - performance.now())).unref()
+    await new Promise<void>((resolve) => { this.#onEnd = resolve })
+    clearTimeout(timer)
+    addToCount(orphanBytes, holder, -bytes)
   }
 
   aborted (): void {
@@ -196,7 +183,7 @@ export class CallTry implements Retry {
       const reply = await this.#caller.store.claim(this.#claim)
       if (reply === 'full' || 'era' in reply || !reply.tag.startsWith(this.id) || reply.outcome !== undefined) return
       if (reply.tag === this.#claim.tag) this.#takeClaim()
-      else new ClusterSelection(this.connection.core.cluster, { to: [], cancels: this.id }).send('')
+      else new ClusterSelection(this.#connection.core.cluster, { to: [], cancels: this.id }).send('')
     } catch {
       // The store is away. The earlier try then ends as one whose client does not come back.
     }
@@ -207,7 +194,7 @@ export class CallTry implements Retry {
   }
 
   #refusal (error: Error): Answer {
-    return new Answer(this.#failure(describeRefusal(this.connection.log, error, 'call refused')))
+    return new Answer(this.#failure(describeRefusal(this.#connection.log, error, 'call refused')))
   }
 
   #unknown (why: string): Answer {
@@ -222,29 +209,41 @@ export class CallTry implements Retry {
   #end (outcome: string): void {
     this.#outcome = outcome
     if (this.#hasClaim) this.#storeOutcome()
-    if (this.#orphan === undefined) return
-    clearTimeout(this.#orphan.timer)
-    addToCount(this.#caller.retries.orphanBytes, this.#caller.holder, -this.#orphan.bytes)
+    this.#onEnd?.()
   }
 
   /** A failure means that the store is away. It may have taken the claim, and says so when it is asked again. */
   #ask (): Eventually<Answer | undefined | 'wait'> {
     if (performance.now() >= this.#deadline) return this.#unknown('more than two minutes have passed')
     const reply = this.#caller.store.claim(this.#claim)
+    this.#isInDoubt = true
     return isPending(reply) ? reply.then((given) => this.#read(given), () => 'wait') : this.#read(reply)
+  }
+
+  /** A later try must not wait for a claim that this one has had without knowing. */
+  async #giveUp (outcome: string): Promise<Answer | 'wait'> {
+    try {
+      if (this.#isInDoubt && performance.now() < this.#deadline) await this.#caller.store.finish(this.#claim, outcome)
+      return new Answer(outcome)
+    } catch {
+      return 'wait'
+    }
   }
 
   async #keepAsking (): Promise<Answer | undefined> {
     for (let pause = FIRST_PAUSE; ; pause = Math.min(2 * pause, LONGEST_PAUSE)) {
       await sleep(pause, undefined, { ref: false })
-      const verdict = this.#outcome === undefined ? await this.#ask() : new Answer(this.#outcome)
+      const verdict = await (this.#outcome === undefined ? this.#ask() : this.#giveUp(this.#outcome))
       if (verdict !== 'wait') return verdict
     }
   }
 
   #read (reply: ClaimReply): Answer | undefined | 'wait' {
     const { number, tag } = this.#claim
+    this.#isInDoubt = false
     if (reply === 'full') {
+      // An earlier try may still be waiting for its turn, and find room by then.
+      if (this.#isRepeat) return this.#unknown('the store had no room for a later try')
       return this.#refusal(new errors.FST_WS_AUTH_LIMIT_EXCEEDED('of the calls with "retry" that the store keeps'))
     }
     if ('era' in reply) return this.#enterEra(reply.era)
@@ -273,7 +272,7 @@ export class CallTry implements Retry {
   }
 
   #waitIfWanted (): 'wait' {
-    if (!this.connection.open) this.abort()
+    if (!this.#connection.open) this.#abort()
     return 'wait'
   }
 
@@ -287,6 +286,6 @@ export class CallTry implements Retry {
       if (performance.now() < this.#deadline) await Promise.resolve().then(finish).catch(finishAgain)
     }
     const finished = finish()
-    if (isPending(finished)) this.connection.core.shutdown.waitFor(finished.catch(finishAgain))
+    if (isPending(finished)) this.#connection.core.shutdown.waitFor(finished.catch(finishAgain))
   }
 }

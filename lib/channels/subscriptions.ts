@@ -113,16 +113,19 @@ export class Subscriptions {
     for (const subscription of this.all()) this.host.presence?.identityChanged(subscription)
   }
 
-  connectionEnded (code: number, reason: string): void {
+  /** Gives a promise while calls with `retry` may go on. */
+  connectionEnded (code: number, reason: string): Promise<unknown> | undefined {
     const isRefused = code === CloseCode.Forbidden || (code === CloseCode.Unauthorized && reason !== EXPIRY_REASON)
     const isExpelled = isRefused && this.session.connection.shutOut
     const cancellations = this.all().map((subscription) => this.#detach(subscription, 'disconnected', isExpelled))
-    if (this.calls?.caller !== undefined) this.calls.caller.isExpelled = isExpelled
-    afterThisStep(() => {
+    const caller = this.calls?.caller
+    if (caller !== undefined) caller.isExpelled = isExpelled
+    const finished = new Promise((resolve) => afterThisStep(() => {
       const closed = new errors.FST_WS_AUTH_CONNECTION_CLOSED()
-      this.calls?.close(closed)
+      resolve(this.calls?.close(closed))
       for (const cancellation of cancellations) cancellation?.abort(closed)
-    })
+    }))
+    return caller && finished
   }
 
   /** The reader had no room for another client's message. It loses the channel, and keeps its connection. */

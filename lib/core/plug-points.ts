@@ -65,8 +65,13 @@ export interface Feature {
   onIdentityChange? (connection: LiveConnection, change: IdentityChange): void
   /** A drain or a shutdown is about to close a ws-auth.v1 connection. */
   beforeDrainClose? (connection: LiveConnection): void
-  /** The connection has left its groups. This may run within a send, so it must send nothing itself. */
-  onEnd? (connection: LiveConnection, code: number, reason: string): void
+  /**
+   * The connection has left its groups. This may run within a send, so it must send nothing itself. Gives a promise
+   * while the feature still works for the peer.
+   */
+  onEnd? (connection: LiveConnection, code: number, reason: string): Promise<unknown> | void
+  /** That work has to stop. */
+  onKick? (connection: LiveConnection): void
 
   /** To take a send over, gives how many recipients it is on its way to. */
   onSend? (send: Send): number | undefined

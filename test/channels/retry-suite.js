@@ -1,4 +1,5 @@
 import { once } from 'node:events'
+import { memoryBroker } from 'fastify-ws-auth'
 import { CallError } from 'fastify-ws-auth/channels'
 import { gate, nowInSeconds, sign } from '../helpers/app.js'
 import { until } from '../helpers/redis.js'
@@ -35,6 +36,17 @@ export function createDesk (t) {
     /** Resolves once the policy has been asked so often, so that the last try is about to ask the store. */
     tries: (count) => new Promise((resolve) => { desk.onJudged = (judged) => judged === count && resolve() })
   })
+}
+
+/** The default broker, with `change(calls)` in place of its store of calls. */
+export function brokerWith (change) {
+  const broker = memoryBroker()
+  return {
+    connect (node) {
+      const link = broker.connect(node)
+      return { ...link, calls: change(link.calls) }
+    }
+  }
 }
 
 export const save = (doc, text, options) => doc.with({ retry: true, ...options }).call('save', text)

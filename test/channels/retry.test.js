@@ -6,7 +6,7 @@ import { CallError } from 'fastify-ws-auth/channels'
 import { gate } from '../helpers/app.js'
 import { fakeClock } from '../helpers/clock.js'
 import { clientOf, connectionOf, join, queueOf, startChannels, watch } from './helpers.js'
-import { alice, createDesk, moveTo, retrySuite, save, speakOn, UNKNOWN } from './retry-suite.js'
+import { alice, brokerWith, createDesk, moveTo, retrySuite, save, speakOn, UNKNOWN } from './retry-suite.js'
 
 t.test('on two nodes', async (t) => retrySuite(t, memoryBroker))
 t.test('with resume', async (t) => retrySuite(t, memoryBroker, { resume: true }))
@@ -15,17 +15,6 @@ async function start (t, options, channel) {
   const desk = createDesk(t)
   const node = await desk.start(undefined, options, channel)
   return { desk, node, doc: await join(t, node, alice, 'doc') }
-}
-
-/** The default broker, with `change(calls)` in place of its store of calls. */
-function brokerWith (change) {
-  const broker = memoryBroker()
-  return {
-    connect (node) {
-      const link = broker.connect(node)
-      return { ...link, calls: change(link.calls) }
-    }
-  }
 }
 
 /** Moves the clocks of both sides on, with no timer firing, as a sleep does. */
@@ -209,6 +198,40 @@ t.test('a store that fails after it has taken a write is asked again', async (t)
   t.equal(await save(await join(t, node, alice, 'doc'), 'x'), 'alice saved x')
   await node.app.close()
   t.strictSame([desk.runs, failures], [['x'], { claim: -1, finish: -1 }])
+})
+
+t.test('a later try does not wait for a claim whose reply was lost, once that try has ended', async (t) => {
+  const [desk, claimed] = [createDesk(t), gate()]
+  let [isAway, isBroken] = [true, false]
+  const unlessAway = (reply) => isAway ? Promise.reject(new Error('cut')) : reply()
+  function policy () {
+    if (isBroken) throw new Error('outage')
+    return true
+  }
+  const node = await desk.start(brokerWith((calls) => ({
+    ...calls,
+    claim (claim) {
+      const reply = calls.claim(claim)
+      claimed.wait()
+      return unlessAway(() => reply)
+    },
+    finish: (...args) => unlessAway(() => calls.finish(...args))
+  })), {}, { policy })
+  const doc = await join(t, node, alice, 'doc')
+  const saving = save(doc, 'x')
+  await claimed.reached
+  isBroken = true
+  await node.app.wsAuth.within('a').all().reauthorize()
+  isAway = isBroken = false
+  await t.rejects(saving, UNKNOWN)
+  t.strictSame([await save(doc, 'next'), desk.runs], ['alice saved next', ['next']])
+})
+
+t.test('a later try that finds the store full is unknown, since the first may yet run', async (t) => {
+  const node = await createDesk(t).start(brokerWith((calls) => ({ ...calls, claim: () => 'full' })))
+  const peer = await speakOn(node, alice)
+  t.equal((await peer.retry()).code, 'FST_WS_AUTH_LIMIT_EXCEEDED')
+  t.equal((await peer.retry({ age: 1 })).code, UNKNOWN.code)
 })
 
 t.test('a call that loses its right while its claim is on the way never runs', async (t) => {

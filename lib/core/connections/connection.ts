@@ -268,7 +268,7 @@ export class LiveConnection implements WireOwner, Grant, Member {
   #endPrincipal (): Error {
     const isReplaceable = this.route.protocol === undefined && !this.inbox.holdsMessages
     if (!isReplaceable || !(this.session?.canChangePrincipal() ?? !this.isReadingBehind)) {
-      this.close(CloseCode.TryAgainLater, 'FST_WS_AUTH_USER_CHANGED')
+      this.kick(CloseCode.TryAgainLater, 'FST_WS_AUTH_USER_CHANGED')
       throw new errors.FST_WS_AUTH_CONNECTION_CLOSED()
     }
     const { principal, credential, identity } = this
@@ -334,6 +334,12 @@ export class LiveConnection implements WireOwner, Grant, Member {
     }
   }
 
+  /** Like `close`, but also stops the work that would go on without the link, or already does. */
+  kick (code?: number, reason?: string): void {
+    this.close(code, reason)
+    for (const feature of this.core.features) feature.onKick?.(this)
+  }
+
   closeWith (
     code: number | undefined, reason: string, byPeer: boolean, sendClose: (code: number | undefined) => void
   ): void {
@@ -373,10 +379,13 @@ export class LiveConnection implements WireOwner, Grant, Member {
     if (idle !== undefined) shutdown.waitFor(idle)
     const duration = Date.now() - this.connectedAt
     registry.delete(this)
-    let finished = this.session?.onEnd?.()
-    if (this.isDraining) finished ??= new Promise((resolve) => this.socket.once('close', () => resolve()))
+    let finished: Promise<unknown> | undefined = this.session?.onEnd?.()
+    if (this.isDraining) finished ??= new Promise((resolve) => this.socket.once('close', resolve))
+    for (const feature of features) {
+      const work = feature.onEnd?.(this, code, reason)
+      if (work !== undefined) finished = Promise.all([finished, work])
+    }
     if (finished !== undefined) registry.keepUntil(finished, this)
-    for (const feature of features) feature.onEnd?.(this, code, reason)
     // A send can end a connection. A subscriber that sent from within it would overtake it, and recurse.
     afterThisStep(() => monitor.closed(this.handle, code, reason, duration))
   }

@@ -42,7 +42,7 @@ export class ConnectionHandle implements Connection {
   }
 
   close (code?: number, reason?: string): void {
-    this.#connection.close(code, reason)
+    this.#connection.kick(code, reason)
   }
 
   async authorize (policy: Policy, resource?: unknown): Promise<boolean> {

@@ -73,7 +73,7 @@ export class Registry {
     this.#fileIdentity('add', connection)
   }
 
-  keepUntil (finished: Promise<void>, connection: LiveConnection): void {
+  keepUntil (finished: Promise<unknown>, connection: LiveConnection): void {
     this.finishing.add(connection)
     finished.then(() => this.finishing.delete(connection))
   }

@@ -71,7 +71,7 @@ export class Renewal {
       logFailure(connection.log, failure, 'refresh refused')
       monitor.refreshed(connection.handle, failure)
       const isBinding = order > refreshes.applied || failure.code === 'FST_WS_AUTH_USER_CHANGED'
-      if (isBinding && hasLostAccess(failure)) connection.close(CloseCode.Forbidden, closeReasonFor(failure))
+      if (isBinding && hasLostAccess(failure)) connection.kick(CloseCode.Forbidden, closeReasonFor(failure))
       throw failure
     }
     monitor.refreshed(connection.handle)
@@ -94,10 +94,10 @@ export class Renewal {
     } catch (error) {
       if (attempt.isOvertaken()) return
       // The work that a closed connection has left behind must not outlive a verdict that came too late.
-      if (!connection.open) return connection.close(CloseCode.Forbidden, 'not confirmed')
+      if (!connection.open) return connection.kick()
       const failure = toFailure(error, 'reauthorize')
       logFailure(connection.log, failure, 'reauthorize refused')
-      connection.close(hasLostAccess(failure) ? CloseCode.Forbidden : closeCodeFor(failure), closeReasonFor(failure))
+      connection.kick(hasLostAccess(failure) ? CloseCode.Forbidden : closeCodeFor(failure), closeReasonFor(failure))
     }
   }
 

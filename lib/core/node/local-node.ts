@@ -58,9 +58,14 @@ export class LocalNode {
       if (!revocations.reachesTenant(revocation, connection)) continue
       // An issuer whose clock runs ahead dates its tokens after the revocation. An open connection proves them older.
       const wasOpen = connection.connectedAt <= revocation.at && reachesIssuer(revocation, connection)
-      if (wasOpen || covers(revocation, connection)) connection.close(CloseCode.Unauthorized, 'token revoked')
+      if (wasOpen || covers(revocation, connection)) connection.kick(CloseCode.Unauthorized, 'token revoked')
     }
     for (const feature of features) feature.onRevoke?.(revocation)
+  }
+
+  /** Stops hearing, and working for, the connections that have closed already. */
+  kickFinishing (selector: Selector): void {
+    for (const connection of this.#parts.registry.finishing) if (selects(selector, connection)) connection.kick()
   }
 
   /** Runs a command, and checks its arguments. It takes effect within the call. */
@@ -88,8 +93,8 @@ export class LocalNode {
       }
       case 'close':
         checkClose(command.code, command.reason)
-        this.#shutOutFinishing(selector)
-        for (const connection of connections) connection.close(command.code as number, command.reason as string)
+        this.kickFinishing(selector)
+        for (const connection of connections) connection.kick(command.code as number, command.reason as string)
         return null
       case 'reauthorize':
         return this.#reauthorize(selector, connections)
@@ -130,13 +135,14 @@ export class LocalNode {
       revocations: () => this.#parts.revocations,
       missed: (cause, selector) => {
         // What was missed may have been a close or a revocation.
-        if (selector === undefined) this.#shutOutFinishing({ to: 'all' })
+        if (selector === undefined) this.kickFinishing({ to: 'all' })
         // Another library's sockets take no messages from the broker.
         const connections = this.#audienceOf(selector).filter(({ route }) => route.protocol === undefined)
         if (connections.length > 0 || selector === undefined) {
           log.error({ connections: connections.length }, 'closing the connections that have missed messages: %s', cause)
         }
-        for (const connection of connections) connection.close(CloseCode.TryAgainLater, 'messages were missed')
+        const end = selector === undefined ? 'kick' : 'close'
+        for (const connection of connections) connection[end](CloseCode.TryAgainLater, 'messages were missed')
       }
     }
   }
@@ -151,22 +157,17 @@ export class LocalNode {
     }
   }
 
-  /** Closing a connection that has closed already stops it from being heard. */
-  #shutOutFinishing (selector: Selector): void {
-    for (const connection of this.#parts.registry.finishing) if (selects(selector, connection)) connection.close()
-  }
-
   async #reauthorize (selector: Selector, connections: readonly LiveConnection[]): Promise<null> {
     const { registry } = this.#parts
     registry.reauthorizeLog = registry.reauthorizeLog.append(selector, connections)
     // A connection that has closed cannot be judged again.
-    this.#shutOutFinishing(selector)
+    this.kickFinishing(selector)
     const queue = connections.values()
     const work = async (): Promise<void> => {
       let done = 0
       for (const connection of queue) {
         if (connection.open) await connection.renewal.reauthorize()
-        else connection.close()
+        else connection.kick()
         if (++done % REAUTHORIZE_IN_A_ROW === 0) await nextTurn()
       }
     }

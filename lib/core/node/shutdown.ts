@@ -153,6 +153,8 @@ export class Shutdown {
   }
 
   #giveUp (log: FastifyBaseLogger): void {
+    for (const { socket } of this.#node.select({ to: 'all' })) socket.terminate()
+    this.#node.kickFinishing({ to: 'all' })
     for (const { socket } of this.#responses) socket?.destroy()
     const { size } = this.#tasks
     if (size > 0) {
