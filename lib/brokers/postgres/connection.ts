@@ -44,6 +44,7 @@ export class PostgresConnection implements StoreConnection {
   readonly #sleeper = new Sleeper()
   /** What lapsed before this time has been deleted. */
   #sweptUntil = 0
+  #era: string | undefined
 
   constructor (pool: Pool, settings: PostgresSettings, self: string, events: ConnectionEvents) {
     this.#dialer = new Dialer(pool, events)
@@ -78,6 +79,9 @@ export class PostgresConnection implements StoreConnection {
       'pulse', this.#self, this.#sweptUntil, node?.lifetime, node?.restoredEra, node?.cursor
     )
     if (isSwept) this.#sweptUntil = pulse.time
+    // A restore may have brought back rows that lapsed long ago.
+    if (pulse.era !== this.#era) this.#sweptUntil = 0
+    this.#era = pulse.era
     return { ...pulse, dueIn: isSwept ? dueIn ?? Infinity : 0 }
   }
 

@@ -33,6 +33,8 @@ const settingsSql = (schema: string, patience: number): string => `
   SET default_transaction_isolation = 'read committed';
   -- What Postgres has confirmed must survive a crash.
   SELECT set_config('synchronous_commit', 'on', false) WHERE current_setting('synchronous_commit') = 'off';
+  -- A policy on rows must give an error, and not hide a revocation.
+  SET row_security = off;
   SET lock_timeout = 0;
   SET statement_timeout = ${patience};
   SET idle_session_timeout = ${patience};

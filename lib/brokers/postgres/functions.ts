@@ -80,9 +80,12 @@ BEGIN
   -- A row from a dump was written by another transaction than the one that it names.
   SELECT era INTO _era FROM eras WHERE app = _app AND storage = _storage AND xmin = written_by;
   IF FOUND THEN RETURN _era; END IF;
+  -- This may wait for whoever is changing the tables. The era must not be old before anyone can see it.
+  DELETE FROM eras WHERE app = _app;
   _era := microseconds();
   PERFORM add_entry(_app, _era, NULL, '', ${Number.MAX_SAFE_INTEGER}, ${Number.MAX_SAFE_INTEGER});
-  DELETE FROM eras WHERE app = _app;
+  -- Restored entries may be older than any that trimming looks at.
+  DELETE FROM log WHERE app = _app AND id < (SELECT oldest FROM log WHERE app = _app ORDER BY id DESC LIMIT 1);
   INSERT INTO eras VALUES (_app, _era, _storage, pg_current_xact_id()::xid);
   -- Naming the key makes this fail in the middle of a restore, where a row of ours would break that key.
   INSERT INTO apps VALUES (_app) ON CONFLICT (app) DO NOTHING;
@@ -230,7 +233,9 @@ ${FUNCTION}.take_ticket (_app text, _hash text) RETURNS json LANGUAGE plpgsql AS
 DECLARE _now bigint := take_lock(_app); _era bigint := current_era(_app); _ticket record;
 BEGIN
   DELETE FROM tickets WHERE app = _app AND hash = _hash RETURNING * INTO _ticket;
-  IF FOUND THEN PERFORM use_quota(_app, ${TICKETS}, -1, -_ticket.size); END IF;
+  -- That may have waited for a restore, which brings used tickets back.
+  IF NOT FOUND OR current_era(_app) <> _era THEN RETURN NULL; END IF;
+  PERFORM use_quota(_app, ${TICKETS}, -1, -_ticket.size);
   RETURN CASE WHEN _ticket.ends > _now THEN to_json(encode(_ticket.record, 'base64')) END;
 END $$;
 

@@ -6,15 +6,14 @@
 
 export const TABLES_FORMAT = 1
 
-/** Says that a schema is the broker's, and of which format. */
-export const FORMAT_TABLE = 'ws_auth_format'
+/** Says that a schema is the broker's, and of which format. It is a view, so that a dump with no data has it too. */
+export const FORMAT_VIEW = 'ws_auth_format'
 
 /** Its value means nothing; see `commit_and_give` in functions.ts. */
 export const FLUSH_SEQUENCE = 'flushes'
 
 /** `ends` is when a row lapses, in milliseconds since the epoch. */
 const COLUMNS = {
-  [FORMAT_TABLE]: 'version int PRIMARY KEY',
   apps: 'app text PRIMARY KEY, resume_key text, restorer text, turns int NOT NULL DEFAULT 0',
   eras: 'app text PRIMARY KEY, era bigint NOT NULL, storage text NOT NULL, written_by xid NOT NULL',
   log: `app text, id bigint, prev bigint NOT NULL, era bigint NOT NULL, sender json, body bytea NOT NULL,
@@ -32,7 +31,7 @@ const COLUMNS = {
     PRIMARY KEY (app, holder, version)`
 }
 
-export const RELATIONS = [...Object.keys(COLUMNS), FLUSH_SEQUENCE]
+export const RELATIONS = [...Object.keys(COLUMNS), FLUSH_SEQUENCE, FORMAT_VIEW]
 
 /** The tables whose rows a pulse deletes when they have lapsed, in that order. */
 export const LAPSING = ['answers', 'revocations', 'tickets', 'calls', 'quotas']
@@ -50,16 +49,18 @@ CREATE ${name === 'eras' ? 'UNLOGGED ' : ''}TABLE IF NOT EXISTS "${schema}".${na
 const createIndex = (schema: string, table: string): string => `
 CREATE INDEX IF NOT EXISTS ${table}_ends ON "${schema}".${table} (app, ends) WHERE ends IS NOT NULL;`
 
+/** With `ALWAYS`, it also fires under `session_replication_role = replica`, which restores often set. */
 const createTrigger = (schema: string, table: string): string => `
 CREATE OR REPLACE TRIGGER end_eras AFTER INSERT OR UPDATE OR DELETE ON "${schema}".${table}
-  WHEN (current_setting('ws_auth.is_broker', true) IS DISTINCT FROM 'on') EXECUTE FUNCTION "${schema}".end_eras();`
+  WHEN (current_setting('ws_auth.is_broker', true) IS DISTINCT FROM 'on') EXECUTE FUNCTION "${schema}".end_eras();
+ALTER TABLE "${schema}".${table} ENABLE ALWAYS TRIGGER end_eras;`
 
 export const tablesSql = (schema: string): string => `
 DO $$ BEGIN
   -- CREATE SCHEMA IF NOT EXISTS would need the right to create schemas, even where this one exists.
   IF to_regnamespace('"${schema}"') IS NULL THEN
     CREATE SCHEMA "${schema}";
-  ELSIF to_regclass('"${schema}".${FORMAT_TABLE}') IS NULL
+  ELSIF to_regclass('"${schema}".${FORMAT_VIEW}') IS NULL
     AND EXISTS (SELECT FROM pg_tables WHERE schemaname = '${schema}') THEN
     RAISE duplicate_table USING MESSAGE = 'the schema ${schema} has other tables: give the broker a schema of its own';
   END IF;
@@ -70,10 +71,12 @@ CREATE SEQUENCE IF NOT EXISTS "${schema}".${FLUSH_SEQUENCE};
 
 -- Compressing an entry would take longer than storing it.
 ALTER TABLE "${schema}".log ALTER body SET STORAGE EXTERNAL;
-INSERT INTO "${schema}".${FORMAT_TABLE} VALUES (${TABLES_FORMAT}) ON CONFLICT DO NOTHING;
+CREATE OR REPLACE VIEW "${schema}".${FORMAT_VIEW} AS SELECT ${TABLES_FORMAT} AS version;
 
 -- When anyone but the broker changes rows, as a restore does, the nodes must load the revocations again.
 CREATE OR REPLACE FUNCTION "${schema}".end_eras () RETURNS trigger LANGUAGE plpgsql AS $$ BEGIN
+  -- No era may begin until the change has committed.
+  LOCK "${schema}".eras IN SHARE ROW EXCLUSIVE MODE;
   DELETE FROM "${schema}".eras;
   RETURN NULL;
 END $$;

@@ -1,11 +1,10 @@
 // What can go wrong in Postgres alone. ../stores has the faults that every store shares.
-import { join } from 'node:path'
 import t from 'tap'
 import { postgresServer, startPostgres } from '../../helpers/postgres.js'
 import { brokerOn, joinAsSender, joinStore, message, numbers } from '../../helpers/broker-link.js'
 import { startProxy } from '../../helpers/store-proxy.js'
 import { until } from '../../helpers/redis.js'
-import { alice, claimOf } from './helpers.js'
+import { alice, claimOf, eager } from './helpers.js'
 
 const { skip } = postgresServer
 
@@ -13,9 +12,6 @@ t.setTimeout(300_000)
 
 const BROKERS = "FROM pg_stat_activity WHERE application_name = 'fastify-ws-auth'"
 const inSchema = { options: '-c search_path=ws_auth -c ws_auth.is_broker=on' }
-
-/** With this option, a node is quick to find Postgres again. */
-const eager = { recoveryWindow: 100 }
 
 async function startPair (t, options, serverOptions) {
   const postgres = await startPostgres(t, serverOptions)
@@ -177,58 +173,6 @@ t.test('a standby is never trusted, and once it is promoted with older data, not
   t.strictSame(await b.link.calls.claim(claim), { era: b.link.calls.era })
 })
 
-t.test('whatever loses data ends the era', { skip }, async (t) => {
-  const postgres = await startPostgres(t)
-  const { sql, tool } = postgres
-  const dump = join(postgres.dir, 'dump')
-  const restore = (...flags) => tool('pg_restore', ['-d', 'postgres', '-1', ...flags, dump])
-  const DELETE_ALL = 'ws_auth_format apps eras log nodes answers revocations tickets calls quotas'.split(' ')
-    .map((table) => `DELETE FROM ws_auth.${table};`).join('')
-  const losses = {
-    'a deleted revocation': () => sql('DELETE FROM ws_auth.revocations'),
-    'a deleted call': () => sql('DELETE FROM ws_auth.calls'),
-    'truncated revocations': () => sql('TRUNCATE ws_auth.revocations'),
-    'truncated calls': () => sql('TRUNCATE ws_auth.calls'),
-    'a dropped table': () => sql('DROP TABLE ws_auth.revocations'),
-    'a dropped schema': () => sql('DROP SCHEMA ws_auth CASCADE'),
-    'a restored dump': () => restore('--clean'),
-    'a dump that is restored into the same tables': () => sql(DELETE_ALL).then(() => restore('--data-only'))
-  }
-  for (const [prefix, lose] of Object.entries(losses)) {
-    t.test(prefix, async (t) => {
-      const via = await startProxy(t, postgres)
-      const node = await joinStore(t, postgres, { ...eager, prefix, via })
-      const claim = claimOf(node)
-      await node.link.putTicket('key', 'value', 60_000)
-      if (/dump/.test(prefix)) await tool('pg_dump', ['-Fc', '-f', dump])
-      await Promise.all([node.link.takeTicket('key'), node.link.calls.claim(claim), node.revokeEverywhere(alice)])
-      via.cut()
-      await lose()
-      via.restore()
-      await until(() => node.link.calls.era !== claim.era && node.stats().connected === 1)
-      t.equal(await node.link.takeTicket('key'), undefined)
-      t.not((await node.link.calls.claim({ ...claim, tag: 'second' })).tag, 'second')
-      const late = await joinStore(t, postgres, { ...eager, prefix })
-      t.strictSame([late.link.trusted, [...late.revocations()]], [true, [alice]])
-    })
-  }
-
-  t.test('a call that comes before any heartbeat has seen the loss', async (t) => {
-    const node = await joinStore(t, postgres, { timeout: 600_000, nodeTimeout: 600_000, grace: Infinity })
-    const claim = claimOf(node)
-    await node.link.calls.claim(claim)
-    await sql('TRUNCATE ws_auth.calls')
-    t.matchStrict(await node.link.calls.claim({ ...claim, tag: 'second' }), { era: String })
-  })
-})
-
-t.test('revocations that are restored into the tables of running nodes are loaded', { skip }, async (t) => {
-  const { postgres, a } = await startPair(t, eager)
-  const record = Buffer.from('{"v":1,"kind":"user","value":"alice"}')
-  await postgres.sql("INSERT INTO ws_auth.revocations VALUES ('app', sha256($1), $1, 1)", [record])
-  t.strictSame(await until(() => [...a.revocations()][0]), alice)
-})
-
 t.test('sessions that were given up behind a lock do not pile up', { skip }, async (t) => {
   const postgres = await startPostgres(t)
   const node = await joinStore(t, postgres, { ...eager, timeout: 60_000, nodeTimeout: 500 })
@@ -283,27 +227,6 @@ t.test('the tables stay bounded under steady load, and nothing stays of dead nod
     .map((table) => `(SELECT count(*) FROM ws_auth.${table})`)
   await until(async () => (await sql(`SELECT concat_ws(' ', ${counts}) AS rows`))[0].rows === '50 2 0 0 0 0 0')
   t.equal(accepted(await putTickets('second')), 72, 'lapsed tickets have freed their room')
-})
-
-t.test('a worker that writes in the middle of a restore breaks no key, and loses nothing', { skip }, async (t) => {
-  const postgres = await startPostgres(t)
-  const dump = join(postgres.dir, 'dump')
-  const restore = (section) => postgres.tool('pg_restore', ['-d', 'postgres', `--section=${section}`, dump])
-  const via = await startProxy(t, postgres)
-  const worker = await joinAsSender(t, brokerOn(postgres, { ...eager, via, timeout: 60_000 }))
-  await postgres.tool('pg_dump', ['-Fc', '-f', dump])
-  via.cut()
-  await postgres.sql('DROP SCHEMA ws_auth CASCADE')
-  // The tables are back, with no rows and no keys yet.
-  await restore('pre-data')
-  via.restore()
-  const revoking = worker.revoke(alice)
-  const TRIED = "SELECT FROM pg_stat_user_tables WHERE relname = 'eras' AND n_tup_ins > 0"
-  await until(async () => (await postgres.sql(TRIED)).length > 0)
-  await restore('data')
-  await t.resolves(restore('post-data'))
-  await revoking
-  t.strictSame([...(await joinStore(t, postgres)).revocations()], [alice])
 })
 
 t.test('sessions that were given up behind a notification that cannot commit do not pile up', { skip }, async (t) => {

@@ -121,9 +121,12 @@ BEGIN
   -- A row from a dump was written by another transaction than the one that it names.
   SELECT era INTO _era FROM eras WHERE app = _app AND storage = _storage AND xmin = written_by;
   IF FOUND THEN RETURN _era; END IF;
+  -- This may wait for whoever is changing the tables. The era must not be old before anyone can see it.
+  DELETE FROM eras WHERE app = _app;
   _era := microseconds();
   PERFORM add_entry(_app, _era, NULL, '', 9007199254740991, 9007199254740991);
-  DELETE FROM eras WHERE app = _app;
+  -- Restored entries may be older than any that trimming looks at.
+  DELETE FROM log WHERE app = _app AND id < (SELECT oldest FROM log WHERE app = _app ORDER BY id DESC LIMIT 1);
   INSERT INTO eras VALUES (_app, _era, _storage, pg_current_xact_id()::xid);
   -- Naming the key makes this fail in the middle of a restore, where a row of ours would break that key.
   INSERT INTO apps VALUES (_app) ON CONFLICT (app) DO NOTHING;
@@ -138,6 +141,8 @@ END $$;
 CREATE FUNCTION ws_auth.end_eras() RETURNS trigger
     LANGUAGE plpgsql
     AS $$ BEGIN
+  -- No era may begin until the change has committed.
+  LOCK "ws_auth".eras IN SHARE ROW EXCLUSIVE MODE;
   DELETE FROM "ws_auth".eras;
   RETURN NULL;
 END $$;
@@ -293,7 +298,9 @@ CREATE FUNCTION ws_auth.take_ticket(_app text, _hash text) RETURNS json
 DECLARE _now bigint := take_lock(_app); _era bigint := current_era(_app); _ticket record;
 BEGIN
   DELETE FROM tickets WHERE app = _app AND hash = _hash RETURNING * INTO _ticket;
-  IF FOUND THEN PERFORM use_quota(_app, '', -1, -_ticket.size); END IF;
+  -- That may have waited for a restore, which brings used tickets back.
+  IF NOT FOUND OR current_era(_app) <> _era THEN RETURN NULL; END IF;
+  PERFORM use_quota(_app, '', -1, -_ticket.size);
   RETURN CASE WHEN _ticket.ends > _now THEN to_json(encode(_ticket.record, 'base64')) END;
 END $$;
 
@@ -410,9 +417,8 @@ CREATE TABLE ws_auth.tickets (
     ends bigint NOT NULL
 );
 
-CREATE TABLE ws_auth.ws_auth_format (
-    version integer NOT NULL
-);
+CREATE VIEW ws_auth.ws_auth_format AS
+ SELECT 1 AS version;
 
 INSERT INTO ws_auth.answers VALUES ('my%0020app', 'n1', 1797741661953064, '\x7b2276223a312c2261736b223a302c2266726f6d223a226e32227d', 1797741676952);
 INSERT INTO ws_auth.answers VALUES ('my%0020app', 'n1', 1797741661968508, '\x7b2276223a312c2261736b223a312c2266726f6d223a226e32222c2276616c7565223a7b7d7d', 1797741676968);
@@ -440,8 +446,6 @@ INSERT INTO ws_auth.revocations VALUES ('my%0020app', '\x1b3651d81ba36b339aaf8a4
 INSERT INTO ws_auth.revocations VALUES ('my%0020app', '\x31558b9eb0b09e74e7e341f133de57edc24318b7167490bd0f630381a185a4d4', '\x7b2276223a312c226b696e64223a2275736572222c2276616c7565223a22626f625c7530303030222c2274656e616e74223a2261636d65227d', 1700000000001, NULL);
 
 INSERT INTO ws_auth.tickets VALUES ('my%0020app', 'hash', '\x7b2276223a312c2276616c7565223a226964656e74697479227d', 282, 32503680000000);
-
-INSERT INTO ws_auth.ws_auth_format VALUES (1);
 
 SELECT pg_catalog.setval('ws_auth.flushes', 1, true);
 
@@ -472,9 +476,6 @@ ALTER TABLE ONLY ws_auth.revocations
 ALTER TABLE ONLY ws_auth.tickets
     ADD CONSTRAINT tickets_pkey PRIMARY KEY (app, hash);
 
-ALTER TABLE ONLY ws_auth.ws_auth_format
-    ADD CONSTRAINT ws_auth_format_pkey PRIMARY KEY (version);
-
 CREATE INDEX answers_ends ON ws_auth.answers USING btree (app, ends) WHERE (ends IS NOT NULL);
 
 CREATE INDEX calls_ends ON ws_auth.calls USING btree (app, ends) WHERE (ends IS NOT NULL);
@@ -487,8 +488,16 @@ CREATE INDEX tickets_ends ON ws_auth.tickets USING btree (app, ends) WHERE (ends
 
 CREATE TRIGGER end_eras AFTER INSERT OR DELETE OR UPDATE ON ws_auth.calls FOR EACH STATEMENT WHEN ((current_setting('ws_auth.is_broker'::text, true) IS DISTINCT FROM 'on'::text)) EXECUTE FUNCTION ws_auth.end_eras();
 
+ALTER TABLE ws_auth.calls ENABLE ALWAYS TRIGGER end_eras;
+
 CREATE TRIGGER end_eras AFTER INSERT OR DELETE OR UPDATE ON ws_auth.log FOR EACH STATEMENT WHEN ((current_setting('ws_auth.is_broker'::text, true) IS DISTINCT FROM 'on'::text)) EXECUTE FUNCTION ws_auth.end_eras();
+
+ALTER TABLE ws_auth.log ENABLE ALWAYS TRIGGER end_eras;
 
 CREATE TRIGGER end_eras AFTER INSERT OR DELETE OR UPDATE ON ws_auth.revocations FOR EACH STATEMENT WHEN ((current_setting('ws_auth.is_broker'::text, true) IS DISTINCT FROM 'on'::text)) EXECUTE FUNCTION ws_auth.end_eras();
 
+ALTER TABLE ws_auth.revocations ENABLE ALWAYS TRIGGER end_eras;
+
 CREATE TRIGGER end_eras AFTER INSERT OR DELETE OR UPDATE ON ws_auth.tickets FOR EACH STATEMENT WHEN ((current_setting('ws_auth.is_broker'::text, true) IS DISTINCT FROM 'on'::text)) EXECUTE FUNCTION ws_auth.end_eras();
+
+ALTER TABLE ws_auth.tickets ENABLE ALWAYS TRIGGER end_eras;

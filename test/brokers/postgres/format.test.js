@@ -12,8 +12,9 @@ const DEFINITIONS = `
   SET search_path = ws_auth;
   SELECT concat_ws(' ', relname, relpersistence, attnum, attname, atttypid::regtype, attnotnull) AS line
     FROM pg_class JOIN pg_attribute ON attrelid = oid WHERE relnamespace = 'ws_auth'::regnamespace AND attnum > 0
+  UNION SELECT definition FROM pg_views WHERE schemaname = 'ws_auth'
   UNION SELECT indexdef FROM pg_indexes WHERE schemaname = 'ws_auth'
-  UNION SELECT pg_get_triggerdef(oid) FROM pg_trigger
+  UNION SELECT pg_get_triggerdef(oid) || ' ' || tgenabled::text FROM pg_trigger
   UNION SELECT pg_get_functiondef(oid) FROM pg_proc WHERE pronamespace = 'ws_auth'::regnamespace
   ORDER BY line`
 

@@ -2,6 +2,9 @@ import { joinStore, message } from '../../helpers/broker-link.js'
 
 export const alice = { kind: 'user', value: 'alice', at: 1 }
 
+/** With this option, a node is quick to find Postgres again. */
+export const eager = { recoveryWindow: 100 }
+
 export const claimOf = ({ link }, fields) =>
   ({ holder: 'alice', slot: 's', number: 1, tag: 'first', era: link.calls.era, ...fields })
 

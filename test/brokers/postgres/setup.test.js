@@ -102,7 +102,8 @@ t.test('tables and rights', { skip }, async (t) => {
   })
 
   t.test('tables of a newer format stop the boot, and are left alone', async (t) => {
-    await sql(`${schemaSql()} UPDATE ws_auth.ws_auth_format SET version = 2; DROP TABLE ws_auth.quotas`)
+    await sql(`${schemaSql()} DROP TABLE ws_auth.quotas`)
+    await sql('CREATE OR REPLACE VIEW ws_auth.ws_auth_format AS SELECT 2 AS version')
     t.match(await refusal(t), /are of format 2, and this release knows format 1. Upgrade fastify-ws-auth/)
     await t.rejects(sql(schemaSql()), /of a later format than this SQL/)
     t.strictSame(await sql("SELECT FROM pg_tables WHERE tablename = 'quotas'"), [])
@@ -114,6 +115,26 @@ t.test('tables and rights', { skip }, async (t) => {
     await migration.query(`BEGIN; ${schemaSql()}`)
     await t.resolves(node.link.publish(message('goes on')))
     await migration.query('COMMIT')
+  })
+
+  t.test('adding a function waits for no reader of the tables, such as a backup', async (t) => {
+    await sql(`${schemaSql()} DROP FUNCTION ws_auth.share_key`)
+    const backup = await postgres.session()
+    await backup.query('BEGIN; LOCK ws_auth.log IN ACCESS SHARE MODE')
+    await t.resolves(sql(`SET lock_timeout = 1; ${schemaSql()} SELECT 'ws_auth.share_key'::regproc`))
+    await backup.query('COMMIT')
+  })
+
+  t.test('a trigger that is missing or disabled stops the boot, and the exported SQL mends it', async (t) => {
+    await sql(`${schemaSql()} DROP TRIGGER end_eras ON ws_auth.tickets; ALTER TABLE ws_auth.calls DISABLE TRIGGER ALL`)
+    t.match(await refusal(t), /end_eras on (tickets,calls|calls,tickets) is missing or disabled: run .*schemaSql/)
+    await sql(schemaSql())
+    await useEverything(t, postgres)
+  })
+
+  t.test('row-level security, which would hide revocations, stops the boot', async (t) => {
+    await sql(`${schemaSql()} ${DOCUMENTED_GRANTS} ALTER TABLE ws_auth.revocations ENABLE ROW LEVEL SECURITY`)
+    t.match(await refusal(t, asApp), /row-level security policy for table "revocations"/)
   })
 
   t.test('a schema with the app\'s own tables is refused', async (t) => {
