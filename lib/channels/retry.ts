@@ -66,12 +66,24 @@ export function refusalOfRepeat (problem: Problem): Problem {
   return DECISIONS.test(problem.code) ? problem : unknownOutcome(`a later try was refused. ${problem.message}`)
 }
 
+/** Stores an outcome once the store is back. It holds nothing else of the call. */
+async function finishLater (store: CallStore, claim: CallClaim, outcome: string, deadline: number): Promise<void> {
+  for (;;) {
+    await sleep(LONGEST_PAUSE, undefined, { ref: false })
+    try {
+      return performance.now() < deadline ? await store.finish(claim, outcome) : undefined
+    } catch {
+      // The store is still away.
+    }
+  }
+}
+
 /** The calls with `retry` that run on this node. */
 export class Retries {
   /** By `call.id`. */
   readonly running = new Map<string, CallTry>()
   /** By holder. */
-  readonly orphanBytes = new Map<string, number>()
+  readonly #orphanBytes = new Map<string, number>()
   readonly #node = randomUUID().slice(0, 8)
   #tries = 0
 
@@ -87,6 +99,14 @@ export class Retries {
 
   newTag (id: string): string {
     return `${id}.${this.#node}.${++this.#tries}`
+  }
+
+  /** Counts work that has no link. Gives the function that ends that, or nothing if the holder has too much. */
+  reserve (holder: string, weight: number): (() => void) | undefined {
+    if ((this.#orphanBytes.get(holder) ?? 0) >= MAX_ORPHAN_BYTES) return undefined
+    const bytes = Math.max(weight, MIN_ORPHAN_BYTES)
+    addToCount(this.#orphanBytes, holder, bytes)
+    return () => addToCount(this.#orphanBytes, holder, -bytes)
   }
 
   cancel (id: string): void {
@@ -149,14 +169,12 @@ export class CallTry implements Retry {
   /** The call goes on for as long as its client may come back for it. */
   async linkEnded (): Promise<void> {
     if (this.#outcome !== undefined || this.#call === undefined) return
-    const { retries: { orphanBytes }, holder } = this.#caller
-    const bytes = Math.max(this.#call.weight, MIN_ORPHAN_BYTES)
-    if ((orphanBytes.get(holder) ?? 0) >= MAX_ORPHAN_BYTES) return this.#abort()
-    addToCount(orphanBytes, holder, bytes)
+    const release = this.#caller.retries.reserve(this.#caller.holder, this.#call.weight)
+    if (release === undefined) return this.#abort()
     const timer = setTimeout(() => this.#abort(), Math.max(0, this.#deadline - performance.now())).unref()
     await new Promise<void>((resolve) => { this.#onEnd = resolve })
     clearTimeout(timer)
-    addToCount(orphanBytes, holder, -bytes)
+    release()
   }
 
   aborted (): void {
@@ -220,22 +238,18 @@ export class CallTry implements Retry {
     return isPending(reply) ? reply.then((given) => this.#read(given), () => 'wait') : this.#read(reply)
   }
 
-  /** A later try must not wait for a claim that this one has had without knowing. */
-  async #giveUp (outcome: string): Promise<Answer | 'wait'> {
-    try {
-      if (this.#isInDoubt && performance.now() < this.#deadline) await this.#caller.store.finish(this.#claim, outcome)
-      return new Answer(outcome)
-    } catch {
-      return 'wait'
-    }
-  }
-
   async #keepAsking (): Promise<Answer | undefined> {
     for (let pause = FIRST_PAUSE; ; pause = Math.min(2 * pause, LONGEST_PAUSE)) {
       await sleep(pause, undefined, { ref: false })
-      const verdict = await (this.#outcome === undefined ? this.#ask() : this.#giveUp(this.#outcome))
+      if (this.#outcome !== undefined) break
+      const verdict = await this.#ask()
       if (verdict !== 'wait') return verdict
     }
+    // A later try must not wait for a claim that this one has had without knowing.
+    const { retries, store, holder } = this.#caller
+    const release = this.#isInDoubt ? retries.reserve(holder, 0) : undefined
+    if (release !== undefined) finishLater(store, this.#claim, this.#outcome, this.#deadline).then(release)
+    return new Answer(this.#outcome)
   }
 
   #read (reply: ClaimReply): Answer | undefined | 'wait' {
@@ -280,12 +294,9 @@ export class CallTry implements Retry {
   #storeOutcome (): void {
     const { retries, store } = this.#caller
     retries.running.delete(this.id)
-    const finish = (): Eventually<void> => store.finish(this.#claim, this.#outcome!)
-    const finishAgain = async (): Promise<void> => {
-      await sleep(LONGEST_PAUSE, undefined, { ref: false })
-      if (performance.now() < this.#deadline) await Promise.resolve().then(finish).catch(finishAgain)
-    }
-    const finished = finish()
-    if (isPending(finished)) this.#connection.core.shutdown.waitFor(finished.catch(finishAgain))
+    const finished = store.finish(this.#claim, this.#outcome!)
+    if (!isPending(finished)) return
+    const { shutdown } = this.#connection.core
+    shutdown.waitFor(finished.catch(() => finishLater(store, this.#claim, this.#outcome!, this.#deadline)))
   }
 }

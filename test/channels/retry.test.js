@@ -227,6 +227,22 @@ t.test('a later try does not wait for a claim whose reply was lost, once that tr
   t.strictSame([await save(doc, 'next'), desk.runs], ['alice saved next', ['next']])
 })
 
+t.test('a call that ends while the store is away holds up no other channel', async (t) => {
+  const claimed = gate()
+  function away () {
+    claimed.wait()
+    return Promise.reject(new Error('cut'))
+  }
+  const broker = brokerWith((calls) => ({ ...calls, claim: away, finish: away }))
+  const node = await startChannels(t, { 'doc/:id': { methods: { read: () => 'read' } } }, { broker })
+  const doc = await join(t, node, alice, 'doc/1')
+  const waiting = doc.with({ retry: true }).call('read')
+  await claimed.reached
+  doc.leave()
+  await t.rejects(waiting, { code: 'FST_WS_AUTH_NOT_SUBSCRIBED' })
+  t.equal(await doc.client.channel('doc/2').with({ timeout: 30_000 }).call('read'), 'read')
+})
+
 t.test('a later try that finds the store full is unknown, since the first may yet run', async (t) => {
   const node = await createDesk(t).start(brokerWith((calls) => ({ ...calls, claim: () => 'full' })))
   const peer = await speakOn(node, alice)

@@ -15,7 +15,7 @@ function missingSql (schema: string): { relations: string, functions: string, tr
     relations: lacking(RELATIONS, `SELECT relname FROM pg_class WHERE relnamespace = ${own}`),
     functions: lacking(functions, `SELECT proname FROM pg_proc WHERE pronamespace = ${own}`),
     triggers: lacking(WATCHED, `SELECT relname FROM pg_trigger JOIN pg_class ON tgrelid = pg_class.oid
-    WHERE relnamespace = ${own} AND tgname = 'end_eras' AND tgenabled IN ('A', 'O')`)
+    WHERE relnamespace = ${own} AND tgname = 'end_eras' AND tgenabled = 'A'`)
   }
 }
 
@@ -88,7 +88,7 @@ export async function checkSchema (
   }
   // A node does not add these by itself, since a restore that is under way has yet to.
   const unwatched = await namesOf(triggers)
-  if (unwatched.length > 0) throw unsuitable(`the trigger end_eras on ${unwatched} is missing or disabled: ${mend}`)
+  if (unwatched.length > 0) throw unsuitable(`the trigger end_eras on ${unwatched} is missing or was disabled: ${mend}`)
   if (await valueOf(client, "SELECT to_json(current_setting('autovacuum')::boolean)")) return
   log.warn('Postgres has autovacuum off, so the broker\'s tables grow until you run VACUUM: turn it on')
 }

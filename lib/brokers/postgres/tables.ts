@@ -62,7 +62,8 @@ DO $$ BEGIN
     CREATE SCHEMA "${schema}";
   ELSIF to_regclass('"${schema}".${FORMAT_VIEW}') IS NULL
     AND EXISTS (SELECT FROM pg_tables WHERE schemaname = '${schema}') THEN
-    RAISE duplicate_table USING MESSAGE = 'the schema ${schema} has other tables: give the broker a schema of its own';
+    RAISE duplicate_table USING MESSAGE =
+      'the schema ${schema} lacks the view ${FORMAT_VIEW}, but has other tables: give the broker a schema of its own';
   END IF;
 END $$;
 ${Object.entries(COLUMNS).map((table) => createTable(schema, table)).join('')}

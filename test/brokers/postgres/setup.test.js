@@ -125,9 +125,10 @@ t.test('tables and rights', { skip }, async (t) => {
     await backup.query('COMMIT')
   })
 
-  t.test('a trigger that is missing or disabled stops the boot, and the exported SQL mends it', async (t) => {
-    await sql(`${schemaSql()} DROP TRIGGER end_eras ON ws_auth.tickets; ALTER TABLE ws_auth.calls DISABLE TRIGGER ALL`)
-    t.match(await refusal(t), /end_eras on (tickets,calls|calls,tickets) is missing or disabled: run .*schemaSql/)
+  t.test('a trigger that is missing or was disabled stops the boot, and the exported SQL mends it', async (t) => {
+    // `pg_restore --disable-triggers` ends like this, which takes ALWAYS away.
+    await sql(`${schemaSql()} DROP TRIGGER end_eras ON ws_auth.tickets; ALTER TABLE ws_auth.calls ENABLE TRIGGER ALL`)
+    t.match(await refusal(t), /end_eras on (tickets,calls|calls,tickets) is missing or was disabled: run .*schemaSql/)
     await sql(schemaSql())
     await useEverything(t, postgres)
   })
