@@ -78,7 +78,8 @@ test('the check on calls with retry fails if the store forgets', { skip: redisSe
   async function withForgetfulStore (stage) {
     const redis = await startRedis(stage)
     const admin = redis.client()
-    const forgetting = setInterval(() => admin.del('ws-auth:{default}:calls'), 2)
+    // The last one may still be on its way when the client closes.
+    const forgetting = setInterval(() => admin.del('ws-auth:{default}:calls').catch(() => {}), 2)
     await callUnderFaults(stage, redis, 1).finally(() => clearInterval(forgetting))
   }
   await t.rejects(new Stage({ size: QUICK }).play(withForgetfulStore), { message: /ran twice/ })

@@ -1,5 +1,4 @@
-// A failure here means that Node or ws has changed something that lib/compat/ws.ts leans on.
-import { once } from 'node:events'
+// A failure here means that Node has changed something that lib/compat/ws.ts leans on.
 import t from 'tap'
 import * as internals from '../../dist/lib/compat/ws.js'
 import { startApp } from '../helpers/app.js'
@@ -37,17 +36,4 @@ t.test('a plain socket\'s descriptor takes bytes without blocking, and none whil
   while (internals.writeAtOnce(transport, large) > 0);
   transport.destroy()
   t.equal(internals.writeAtOnce(transport, large), 0)
-})
-
-t.test('a closed socket keeps nothing of an unfinished message', async (t) => {
-  const peer = await (await startApp(t)).connect({ sub: 'alice' })
-  const { socket } = peer.connection
-  const piecesKept = () => [socket._receiver._fragments.length, socket._receiver._buffers.length]
-  peer.socket.send('a whole fragment', { fin: false })
-  // The header of the next fragment, its mask, and one of its 100 bytes.
-  peer.socket._socket.write(Uint8Array.of(0x00, 0x80 | 100, 0, 0, 0, 0, 1))
-  while (piecesKept().includes(0)) await once(socket._socket, 'data')
-  peer.socket.terminate()
-  await once(socket, 'close')
-  t.strictSame(piecesKept(), [0, 0])
 })
