@@ -8,7 +8,7 @@ import { build } from 'esbuild'
 import { root } from './project.js'
 
 /** The main files of the features that run only beside the plugin. The emitter, brokers and providers do not. */
-const FEATURE = /[\\/]lib[\\/](channels|first-message|hub|integrations|issuers|resume)[\\/]index\.ts$/
+const FEATURE = /[\\/]lib[\\/](channels|fallback|first-message|hub|integrations|issuers|resume)[\\/]index\.ts$/
 
 /**
  * esbuild makes one chunk for each set of entries that share a file, which would cut the core into dozens.

@@ -21,6 +21,7 @@ const MAY_IMPORT = {
   channels: [...CORE, 'calls'],
   hub: [...CORE, 'calls'],
   integrations: [...CORE, 'issuers', 'first-message'],
+  fallback: [...CORE, 'hub'],
   emitter: [...CORE, 'channels', 'hub'],
   client: ['types', 'protocol'],
   react: ['types', 'client'],
@@ -35,7 +36,7 @@ const MAY_IMPORT_TYPES = { channels: ['resume'], lib: ['resume'] }
 const CORE_ORDER = ['wire', 'groups', 'identity', 'policy', 'connections', 'node', 'handshake']
 
 /** The words of features. No name in the core may have one. */
-const FEATURE_WORDS = /hub|channel|presence|subscription|resum(?!e$)|issuers|introspect|logout|first_?message|redis|postgres/i
+const FEATURE_WORDS = /hub|channel|presence|subscription|resum(?!e$)|issuers|introspect|logout|first_?message|tunnel|redis|postgres/i
 
 function placeOf (file) {
   const [top, ...rest] = relative(root, file).split(sep)

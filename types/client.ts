@@ -65,6 +65,8 @@ export type ClientErrorCode =
   | 'FST_WS_AUTH_HUB_CANCELLED'
   | 'FST_WS_AUTH_OUTCOME_UNKNOWN'
   | 'FST_WS_AUTH_UNSUPPORTED'
+  | 'FST_WS_AUTH_FALLBACK_UNAVAILABLE'
+  | 'FST_WS_AUTH_FALLBACK_WRONG_NODE'
 
 export interface ClientError extends Error {
   code: ClientErrorCode
@@ -118,6 +120,9 @@ export interface BackoffOptions {
   stableAfter?: number
 }
 
+/** `httpFallback` from `fastify-ws-auth/client/fallback`. Only the client calls it. */
+export type Fallback = (settings: never, listen: never) => unknown
+
 /** Durations are milliseconds. */
 export interface ClientOptions {
   /**
@@ -131,6 +136,8 @@ export interface ClientOptions {
   /** A constructor or a factory. Default: `ws` in Node, the global `WebSocket` elsewhere. */
   WebSocket?: (new (url: string, protocols: string[]) => WebSocketLike)
     | ((url: string, protocols: string[]) => WebSocketLike)
+  /** What to use where the network will not carry a WebSocket. Default: nothing. */
+  fallback?: Fallback
   backoff?: BackoffOptions
   /** The time allowed for `token()`, then again for the server's answer to an attempt or a refresh. Default: 15,000. */
   connectTimeout?: number
@@ -237,6 +244,8 @@ export interface ClientChannel<State = any, Data = any, Info = any> extends Clie
 /** Iteration takes messages one at a time, across reconnects. It ends at `close()`, and throws a final error. */
 export interface Client extends AsyncIterable<Message> {
   readonly state: ClientState
+  /** What carries the open connection, or carried the last one. It is `http` only with the option `fallback`. */
+  readonly transport: 'websocket' | 'http'
   /** Setting another one moves the connection there. */
   url: string
   /** How many messages are waiting for a connection. */

@@ -20,6 +20,9 @@ import { createUnreadQueue } from './unread.js'
 
 const page = globalThis as Partial<EventTarget> & { document?: Partial<EventTarget> & { hidden?: boolean } }
 
+/** What the option `fallback` holds. It puts its own sockets into the settings, and gives the way to hear them. */
+export type Install = (settings: Settings, listen: Listen) => Listen
+
 /** Why a close that nobody asked for is the last, if it is. */
 const reasonToStop = (
   settings: Settings, end: Disconnect, failures: number, refusals: number, wasOpen: boolean
@@ -37,6 +40,7 @@ const reasonToStop = (
 }
 
 export const createClient = (address: unknown, settings: Settings, listen: Listen): Client => {
+  listen = (settings.fallback as Install | undefined)?.(settings, listen) ?? listen
   const { signal, backoff } = settings
   const events = createEvents()
   const { listeners, call, batch, hold, emit, on, off, isBatching } = events
@@ -228,6 +232,7 @@ export const createClient = (address: unknown, settings: Settings, listen: Liste
     next: unread.next,
     [Symbol.asyncIterator]: unread.values,
     get state () { return state },
+    get transport () { return settings.transport },
     get queued () { return queue.length },
     get url () { return url },
     set url (value) {

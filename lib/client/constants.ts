@@ -14,6 +14,7 @@ export const ABNORMAL = 1006
 export const NO_STATUS = 1005
 
 export const SOCKET_OPEN = 1
+export const SOCKET_CLOSING = 2
 
 /** Attempts refused with 4401, and none admitted between them, after which the client stops. */
 export const MAX_REFUSALS = 5

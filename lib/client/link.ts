@@ -12,12 +12,13 @@ import { createTimer, now, startStopwatch, timedOut } from './time.js'
 import { askToken, createRefresher, escapeToken, isSignOut, type Refresher } from './token.js'
 
 /** The public type is loose, so that any implementation's own types fit it. */
-interface Socket extends WebSocketLike {
+export interface Socket extends WebSocketLike {
   readonly extensions?: string
   send (data: Payload): void
   addEventListener (type: 'open', listener: () => void): void
   addEventListener (type: 'message', listener: (event: { data: string | ArrayBuffer }) => void): void
-  addEventListener (type: 'error', listener: (event: { error?: unknown }) => void): void
+  /** Only the fallback's socket gives a `failure`. */
+  addEventListener (type: 'error', listener: (event: { error?: unknown, failure?: ClientError }) => void): void
   addEventListener (type: 'close', listener: (event: { code: number, reason: string }) => void): void
   /** Only `ws` has this. */
   terminate? (): void
@@ -264,7 +265,7 @@ export const createLink = (
         welcome ??= { protocol: socket!.protocol }
         if (!ended && socket!.protocol !== SUBPROTOCOL) open()
       })
-      socket.addEventListener('error', (event) => { error = failure(event.error) })
+      socket.addEventListener('error', (event) => { error = event.failure ?? failure(event.error) })
       socket.addEventListener('close', ({ code, reason }) => {
         // Deliver what a handler sent before it closed at once.
         if (!ended && early.length && !INTERRUPTIONS.includes(code)) open()

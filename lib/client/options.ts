@@ -1,4 +1,4 @@
-import type { BackoffOptions, CallOptions, ClientOptions } from '../../types/client.js'
+import type { BackoffOptions, CallOptions, Client, ClientOptions } from '../../types/client.js'
 import { SUBPROTOCOL } from '../protocol/messages.js'
 import { clientError, expectArgument } from './errors.js'
 import { isDuration } from './time.js'
@@ -8,6 +8,8 @@ type Defaulted = 'WebSocket' | 'connectTimeout' | 'closeTimeout' | 'maxQueue' | 
 export interface Settings extends Omit<ClientOptions, Defaulted>, Required<Pick<ClientOptions, Defaulted>> {
   protocols: string[]
   backoff: Required<BackoffOptions>
+  /** The fallback keeps this up to date. */
+  transport: Client['transport']
 }
 
 /** What RFC 6455 allows in a subprotocol. */
@@ -52,6 +54,7 @@ export const readOptions = (options: ClientOptions = {}, defaultWebSocket: Clien
   check(options, {
     token: callback,
     WebSocket: callback,
+    fallback: callback,
     shouldReconnect: callback,
     connectTimeout: duration,
     closeTimeout: duration,
@@ -76,6 +79,7 @@ export const readOptions = (options: ClientOptions = {}, defaultWebSocket: Clien
   return {
     ...options,
     WebSocket,
+    transport: 'websocket',
     protocols: [protocols].flat(),
     backoff: { min, max, stableAfter },
     connectTimeout,

@@ -1,11 +1,11 @@
 // All that leans on Fastify's internals. Its tests fail when they change.
-import type { IncomingMessage, ServerResponse } from 'node:http'
-import type { FastifyInstance, FastifyRequest, FastifySchemaCompiler } from 'fastify'
+import type { IncomingMessage, Server, ServerResponse } from 'node:http'
+import type { FastifyInstance, FastifyReply, FastifyRequest, FastifySchemaCompiler } from 'fastify'
 import type { RouteOptions } from 'fastify'
 import { errors } from '../support/errors.js'
 
 interface LogController {
-  incomingRequest (request: FastifyRequest, ...rest: unknown[]): void
+  incomingRequest (request: FastifyRequest, reply: FastifyReply, ...rest: unknown[]): void
 }
 
 interface Lifecycle {
@@ -56,15 +56,17 @@ export function replyDecoration<T> (app: FastifyInstance, name: string): T | und
 }
 
 /** Runs `callback` on each routed request before Fastify logs it. No hook runs that early, or in every scope. */
-export function beforeFirstLogLine (app: FastifyInstance, callback: (request: FastifyRequest) => void): void {
+export function beforeFirstLogLine (
+  app: FastifyInstance, callback: (request: FastifyRequest, reply: FastifyReply) => void
+): void {
   const controller = internal<LogController>(app, 'fastify.logController')
   const incomingRequest = controller?.incomingRequest
   if (typeof incomingRequest !== 'function') {
     incompatible(app, 'logController.incomingRequest', 'tokens in URLs would be logged')
   }
-  controller!.incomingRequest = function (request, ...rest) {
-    callback(request)
-    incomingRequest.call(this, request, ...rest)
+  controller!.incomingRequest = function (request, reply, ...rest) {
+    callback(request, reply)
+    incomingRequest.call(this, request, reply, ...rest)
   }
 }
 
@@ -84,6 +86,25 @@ export function beforeRoutingUpgrade (
     if (raw.headers.upgrade !== undefined) callback(raw, response)
     routing.call(this, raw, response)
   }
+}
+
+/** Offers each plain request to `take` before Fastify routes it. Fastify never sees one for which that gives `true`. */
+export function takeRequests (
+  app: FastifyInstance, take: (raw: IncomingMessage, response: ServerResponse) => boolean
+): void {
+  function watch (server: Server): void {
+    const emit = server.emit as (this: Server, event: string, ...args: unknown[]) => boolean
+    server.emit = function (this: Server, event: string, ...args: unknown[]) {
+      const isTaken = event === 'request' && take(args[0] as IncomingMessage, args[1] as ServerResponse)
+      return isTaken || emit.call(this, event, ...args)
+    }
+  }
+  watch(app.server)
+  // For `localhost`, Fastify starts a second server.
+  app.addHook('onListen', (done) => {
+    for (const server of internal<Server[]>(app, 'fastify.serverBindings') ?? []) watch(server!)
+    done()
+  })
 }
 
 /** Changes a request's URL, and the copy of it that Fastify keeps for `request.originalUrl`. */

@@ -1,8 +1,8 @@
 // A hub's options, and what its connections on this node share.
-import type { FastifyInstance } from 'fastify'
+import type { FastifyInstance, FastifyReply, FastifyRequest } from 'fastify'
 import type { HubOptions } from '../../types/hub.js'
 import { DEFAULT_CALL_LIMITS, MethodTable, readCallLimits } from '../calls/methods.js'
-import type { SocketRoute } from '../core/connections/connection.js'
+import type { LiveConnection, SocketRoute } from '../core/connections/connection.js'
 import type { Core } from '../core/core.js'
 import { expectFunctionIfGiven, expectKeys, expectOption, isDuration } from '../support/expect.js'
 import { DEFAULT_LIMITS, expectInt32Limit, readLimits } from '../support/limits.js'
@@ -57,6 +57,15 @@ export function readSettings (url: string, options: HubOptions) {
   }
 }
 
+/** The transports over plain HTTP, which the fallback adds. */
+interface HttpTransports {
+  /** Gives what negotiate lists for them. */
+  offer (request: FastifyRequest, reply: FastifyReply): object[]
+  /** Takes a plain GET whose caller has passed the hub's policy. */
+  serve (request: FastifyRequest, reply: FastifyReply): Promise<void>
+  carries (connection: LiveConnection): boolean
+}
+
 export class HubHost {
   readonly core: Core
   readonly settings: Settings
@@ -65,6 +74,7 @@ export class HubHost {
   readonly protocols = new Map<string, HubProtocol>()
   /** The socket's route, known at the end of the boot. */
   route!: SocketRoute
+  http: HttpTransports | undefined
   #pingTimer: NodeJS.Timeout | undefined
 
   constructor (core: Core, settings: Settings) {
@@ -72,6 +82,10 @@ export class HubHost {
     this.settings = settings
     this.tokens = new ConnectionTokens(core.cluster.link)
     this.protocols.set('json', new JsonProtocol(settings.json, settings.callLimits.maxDepth))
+  }
+
+  get transferFormats (): string[] {
+    return this.settings.messagePack ? ['Text', 'Binary'] : ['Text']
   }
 
   /** Runs at the end of the boot, when every policy and shared schema is known. */

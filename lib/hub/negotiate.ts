@@ -94,12 +94,11 @@ export async function negotiate (host: HubHost, request: FastifyRequest, reply: 
   const token = isPublic ? publicToken(nonce, owner) : nonce
   const connectionId = connectionIdFor(token, owner)
   await host.tokens.issue(connectionId, JSON.stringify([...owner, identity.user ?? networkOf(String(request.ip))]))
-  const transferFormats = host.settings.messagePack ? ['Text', 'Binary'] : ['Text']
+  const webSockets = { transport: 'WebSockets', transferFormats: host.transferFormats }
   return {
     negotiateVersion: isPublic ? 0 : 1,
     ...isPublic ? { connectionId: token } : { connectionId, connectionToken: token },
-    // Offering nothing else is how the protocol declines the other transports.
-    availableTransports: [{ transport: 'WebSockets', transferFormats }],
+    availableTransports: [webSockets, ...host.http?.offer(request, reply) ?? []],
     tokenLifetimeSeconds: lifetimeInSeconds(credential.expiresAt)
   }
 }

@@ -1,4 +1,5 @@
 // A hub's three routes: the socket, negotiate and refresh.
+import type { IncomingMessage } from 'node:http'
 import type { FastifyInstance, FastifyReply, FastifyRequest, HookHandlerDoneFunction, RouteOptions } from 'fastify'
 import { beforeFirstLogLine, beforeRoutingUpgrade, changeUrl } from '../compat/fastify.js'
 import { routeStateIn } from '../core/handshake/gate.js'
@@ -12,13 +13,17 @@ import { toFailure } from '../support/failure.js'
 import type { HubHost } from './host.js'
 import { checkPolicy, checkRefresh, negotiate, ownerOf, refresh } from './negotiate.js'
 import { HubSession } from './session.js'
+import { announceHub } from './watch.js'
 
 type Step<Result> = (host: HubHost, request: FastifyRequest, reply: FastifyReply) => Promise<Result>
 
 /** What an upgrade's `id` parameter held. */
 const presentedTokens = new WeakMap<FastifyRequest, string>()
 
-const isSocketOf = (host: HubHost, config: object | undefined): boolean => Object(config)[kNamespace] === host
+export const isSocketOf = (host: HubHost, config: object | undefined): boolean => Object(config)[kNamespace] === host
+
+/** 'anonymous' only has the caller identified. A hook applies the socket's policy, wherever that came from. */
+export const HTTP_ROUTE = { policy: 'anonymous', schema: { hide: true } as object }
 
 /** Declares the socket's route and the two beside it. Gives the hub's URL, prefix included. */
 export function declareRoutes (app: FastifyInstance, url: string, host: HubHost): string {
@@ -30,6 +35,7 @@ export function declareRoutes (app: FastifyInstance, url: string, host: HubHost)
   app.addHook('onReady', async () => {
     const route = routeStateIn(socketRoute?.config)?.guard
     expectOption(route, `hub ${url}.policy`, 'name a policy; for a hub that is open to all, use \'anonymous\'')
+    if (host.http !== undefined) route.http = 'like-upgrade'
     await host.compile(app, route)
   })
   beforeFirstLogLine(app, (request) => hideConnectionToken(host, request))
@@ -44,30 +50,31 @@ export function declareRoutes (app: FastifyInstance, url: string, host: HubHost)
     const connection = connectionOf(request.raw)!
     if (connection.open) connection.session = new HubSession(host, connection)
   })
-  acceptEitherSlash(app, socketRoute!.url)
+  const { url: fullUrl } = socketRoute!
+  beforeRoutingUpgrade(app, (raw) => mendSlash(app, fullUrl, raw))
 
-  // 'anonymous' only has the caller identified. The hooks apply the socket's own policy, wherever that came from.
-  const shared = { policy: 'anonymous', schema: { hide: true } as object }
   const base = url.replace(/\/$/, '')
   app.register(async (scope) => {
     // Neither request has a body, but some clients and proxies name a type all the same.
     scope.removeAllContentTypeParsers()
-    scope.addContentTypeParser('*', { parseAs: 'buffer' }, (_request, _body, done) => done(null))
-    scope.post(`${base}/negotiate`, { ...shared, preValidation: asHook(host, checkPolicy) }, asHandler(host, negotiate))
-    scope.post(`${base}/refresh`, { ...shared, preValidation: asHook(host, checkRefresh) }, asHandler(host, refresh))
+    scope.addContentTypeParser('*', (_request, _body, done) => done(null))
+    const checking = (check: Step<void>) => ({ ...HTTP_ROUTE, preValidation: asHook(host, check) })
+    scope.post(`${base}/negotiate`, checking(checkPolicy), asHandler(host, negotiate))
+    scope.post(`${base}/refresh`, checking(checkRefresh), asHandler(host, refresh))
+    await announceHub({ host, scope, url, fullUrl })
   })
-  return socketRoute!.url
+  return fullUrl
 }
 
 /** The hook refuses as the plugin's own handshake does: in time, logged, counted, and with the policy's `onDenied`. */
-function asHook (host: HubHost, check: Step<void>) {
+export function asHook (host: HubHost, check: Step<void>) {
   return (request: FastifyRequest, reply: FastifyReply, done: HookHandlerDoneFunction): void => {
     withDeadline(host.route.limits.handshakeTimeout, () => check(host, request, reply))
       .then(() => done(), (error) => handshakeOf(request.raw)!.refuse(error, done))
   }
 }
 
-function asHandler (host: HubHost, answer: Step<object>) {
+export function asHandler (host: HubHost, answer: Step<unknown>) {
   return (request: FastifyRequest, reply: FastifyReply) => answer(host, request, reply).catch((error: unknown) => {
     const failure = toFailure(error, 'the request')
     setRefusalHeaders(reply, failure)
@@ -85,7 +92,8 @@ function hideConnectionToken (host: HubHost, request: FastifyRequest): void {
   if (isRecord(request.query)) delete request.query.id
 }
 
-async function prepareUpgrade (host: HubHost, request: FastifyRequest): Promise<void> {
+async function prepareUpgrade (host: HubHost, request: FastifyRequest, reply: FastifyReply): Promise<void> {
+  if (!request.ws) return await host.http!.serve(request, reply)
   const handshake = handshakeOf(request.raw)!
   // A message may hold many records, and maxPayload is for each of them.
   handshake.maxPayload = host.batchLimit(handshake.maxPayload, request.server.websocketServer.options.maxPayload)
@@ -94,23 +102,22 @@ async function prepareUpgrade (host: HubHost, request: FastifyRequest): Promise<
   if (token !== undefined) handshake.connectionId = await host.tokens.redeem(token, ownerOf(host, request))
 }
 
+export function isPathOf (url: string, path: string): boolean {
+  const [segments, parts] = [url.split('/'), path.split('/')]
+  if (parts.length !== segments.length) return false
+  return segments.every((segment, nth) => segment.includes(':') ? parts[nth] !== '' : segment === parts[nth])
+}
+
+const toggleSlash = (path: string): string => path.endsWith('/') ? path.slice(0, -1) : `${path}/`
+
 /**
- * A client negotiates at the same URL for `/chat` and `/chat/`, so its upgrade has to work at both. The URL is changed
- * before routing: a second route would miss whatever the app has attached to the first by its URL.
+ * A client negotiates at the same URL for `/chat` and `/chat/`, so its connection has to work at both. The URL is
+ * changed before routing: a second route would miss whatever the app has attached to the first by its URL.
  */
-function acceptEitherSlash (app: FastifyInstance, url: string): void {
-  const toggle = (path: string): string => path.endsWith('/') ? path.slice(0, -1) : `${path}/`
-  const segments = toggle(url).split('/')
-  const isToggledUrl = (path: string): boolean => {
-    const parts = path.split('/')
-    if (parts.length !== segments.length) return false
-    return segments.every((segment, nth) => segment.includes(':') ? parts[nth] !== '' : segment === parts[nth])
-  }
-  beforeRoutingUpgrade(app, (raw) => {
-    const [path = ''] = raw.url!.split('?', 1)
-    if (!isToggledUrl(path)) return
-    // A route of the app's own comes first, but a catch-all does not.
-    const found = app.findRoute({ method: 'GET', url: path })
-    if (found === null || '*' in found.params) raw.url = toggle(path) + raw.url!.slice(path.length)
-  })
+export function mendSlash (app: FastifyInstance, url: string, raw: IncomingMessage): void {
+  const [path = ''] = raw.url!.split('?', 1)
+  if (!isPathOf(toggleSlash(url), path)) return
+  // A route of the app's own comes first, but a catch-all does not.
+  const found = app.findRoute({ method: raw.method!, url: path })
+  if (found === null || '*' in found.params) raw.url = toggleSlash(path) + raw.url!.slice(path.length)
 }

@@ -71,9 +71,14 @@ export class HubSession implements Session {
     return this.#peer?.dispatcher.flow.room()
   }
 
-  /** `onDisconnected` is owed to the principal that connected, and a running `onConnected` may yet refuse it. */
+  /**
+   * `onDisconnected` is owed to the principal that connected, and a running `onConnected` may yet refuse it.
+   * Over plain HTTP, only that principal's requests find the connection.
+   */
   canChangePrincipal (): boolean {
-    return this.#host.settings.onDisconnected === undefined && !this.#isUnconfirmed && !this.connection.isReadingBehind
+    const { settings, http } = this.#host
+    if (settings.onDisconnected !== undefined || http?.carries(this.connection)) return false
+    return !this.#isUnconfirmed && !this.connection.isReadingBehind
   }
 
   onIdentityChange ({ ending }: IdentityChange): void {

@@ -60,6 +60,22 @@ export const errors = {
   FST_WS_AUTH_OUTCOME_UNKNOWN: createError('FST_WS_AUTH_OUTCOME_UNKNOWN', 'The call may or may not have run: %s', 504),
   FST_WS_AUTH_UNSUPPORTED: createError('FST_WS_AUTH_UNSUPPORTED', 'The call cannot have "retry": %s', 400),
 
+  FST_WS_AUTH_FALLBACK_BAD_REQUEST: createError('FST_WS_AUTH_FALLBACK_BAD_REQUEST', 'Expected %s', 400),
+  FST_WS_AUTH_FALLBACK_UNAVAILABLE: createError(
+    'FST_WS_AUTH_FALLBACK_UNAVAILABLE', 'This URL is no guarded socket route in a scope with addFallback()', 404
+  ),
+  FST_WS_AUTH_FALLBACK_CONNECTION_UNKNOWN: createError(
+    'FST_WS_AUTH_FALLBACK_CONNECTION_UNKNOWN',
+    'The connection is closed, another caller\'s, or on a node that shares no broker with this one',
+    404
+  ),
+  FST_WS_AUTH_FALLBACK_UNFINISHED: createError('FST_WS_AUTH_FALLBACK_UNFINISHED', 'The POST was not finished', 408),
+  FST_WS_AUTH_FALLBACK_CONFLICT: createError('FST_WS_AUTH_FALLBACK_CONFLICT', 'The request does not fit: %s', 409),
+  FST_WS_AUTH_FALLBACK_TOO_BIG: createError('FST_WS_AUTH_FALLBACK_TOO_BIG', 'A POST may have at most %d bytes', 413),
+  FST_WS_AUTH_FALLBACK_WRONG_NODE: createError(
+    'FST_WS_AUTH_FALLBACK_WRONG_NODE', 'The connection is on another node; polling needs sticky sessions', 421
+  ),
+
   FST_WS_AUTH_HUB_CONNECTION_UNKNOWN: createError(
     'FST_WS_AUTH_HUB_CONNECTION_UNKNOWN', 'The connection token is unknown, used, expired or another user\'s', 404
   ),

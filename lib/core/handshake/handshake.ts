@@ -200,8 +200,9 @@ export class Handshake {
   }
 
   #findCredential (): Eventually<Credential> {
-    const { url, upgradeEarly, core: { authenticator, identifier } } = this.#route
-    const brought = authenticator.authenticate(this.#request, this.isUpgrade ? url : undefined)
+    const { url, http, upgradeEarly, core: { authenticator, identifier } } = this.#route
+    const isLikeUpgrade = this.isUpgrade || http === 'like-upgrade'
+    const brought = authenticator.authenticate(this.#request, isLikeUpgrade ? url : undefined)
     if (!this.isUpgrade || upgradeEarly === undefined) return brought
     return andThen(brought, (credential) => {
       // A scheme or a check of the origin may have outlasted the deadline.

@@ -19,8 +19,8 @@ export interface GuardedRoute extends SocketRoute {
   /** The registration that guards it. */
   readonly core: Core
   readonly takesSockets: boolean
-  /** What a plain HTTP request meets. */
-  readonly http: 'guarded' | 'open' | 'upgrade-required'
+  /** What a plain HTTP request meets. A feature may set `like-upgrade`: guarded, with the carriers of an upgrade. */
+  http: 'guarded' | 'open' | 'upgrade-required' | 'like-upgrade'
   /** The limits that the route set itself. Those count its own connections only. */
   readonly ownLimits: Limits
   /** The server of @fastify/http-proxy, if that opens the route's sockets. */

@@ -4,7 +4,7 @@ import { errors } from '../../support/errors.js'
 import { expectArgument } from '../../support/expect.js'
 
 // The first byte of a frame, and its bits.
-const FINAL_TEXT = 0x81
+export const FINAL_TEXT = 0x81
 export const FINAL_BINARY = 0x82
 export const FINAL_CLOSE = 0x88
 export const CONTROL_BIT = 0x08

@@ -1,0 +1,121 @@
+// SignalR's ServerSentEvents and LongPolling transports. Their clients keep no secret but the `id` in the URL, so each
+// request is an ordinary HTTP request that has to pass the hub's policy, as the principal who opened the connection.
+import { randomBytes } from 'node:crypto'
+import type { IncomingMessage } from 'node:http'
+import type { FastifyReply, FastifyRequest } from 'fastify'
+import { beforeFirstLogLine, changeUrl, takeRequests } from '../compat/fastify.js'
+import { redactUrl } from '../core/handshake/query-secrets.js'
+import { grantOf } from '../core/identity/credential.js'
+import type { HubHost } from '../hub/host.js'
+import { checkPolicy, ownerOf } from '../hub/negotiate.js'
+import { asHandler, asHook, HTTP_ROUTE, isPathOf, isSocketOf, mendSlash } from '../hub/routes.js'
+import type { DeclaredHub } from '../hub/watch.js'
+import { BINARY } from '../protocol/fallback.js'
+import { errors } from '../support/errors.js'
+import { isRecord } from '../support/expect.js'
+import { type Address, addressOf } from './address.js'
+import type { Bridge } from './bridge.js'
+import { GOODBYE, HubTunnel, toFrame } from './hub-tunnel.js'
+
+/** Callers with no user look alike. Each gets this cookie, so that another cannot use an `id` of theirs. */
+const COOKIE = 'ws-auth-hub'
+const COOKIE_VALUE = new RegExp(`(?:^|; *)${COOKIE}=([\\w-]{32})(?:;|$)`)
+
+const cookieOf = ({ headers }: FastifyRequest): string | undefined => COOKIE_VALUE.exec(headers.cookie ?? '')?.[1]
+
+const hasUser = (request: FastifyRequest): boolean => grantOf(request)!.identity.user !== undefined
+
+const kHost = Symbol('fastify-ws-auth.hub')
+
+/** Each request's connection token, and its URL as it was before the secrets were taken out. */
+const presented = new WeakMap<IncomingMessage, { readonly token: string, readonly url: string }>()
+
+export function addTransports ({ host, scope, url, fullUrl }: DeclaredHub, bridge: Bridge): void {
+  if (host.http !== undefined) return
+  host.http = {
+    offer: (request, reply) => offer(host, request, reply),
+    serve: (request, reply) => download(bridge, host, request, reply),
+    carries: ({ request }) => request.raw.socket instanceof HubTunnel
+  }
+  scope.route({
+    ...HTTP_ROUTE,
+    method: ['POST', 'DELETE'],
+    url,
+    config: { [kHost]: host } as object,
+    preValidation: asHook(host, checkPolicy),
+    handler: asHandler(host, (_host, request, reply) => upload(bridge, host, request, reply))
+  })
+  takeRequests(scope, (raw) => {
+    if (raw.url!.includes('id=')) mendSlash(scope, fullUrl, raw)
+    return false
+  })
+  // So late that it runs first, while the URL is still whole.
+  scope.addHook('onReady', async () => beforeFirstLogLine(scope, (request) => {
+    const { raw, method } = request
+    if (!raw.url!.includes('id=') || raw.headers.upgrade !== undefined) return
+    const { config } = request.routeOptions
+    const isPreflight = method === 'OPTIONS' && isPathOf(fullUrl.replace(/\/$/, ''), raw.url!.replace(/\/?\?.*/, ''))
+    if (isPreflight || isSocketOf(host, config) || Object(config)[kHost] === host) takeToken(request)
+  }))
+}
+
+function takeToken ({ raw, query }: FastifyRequest): void {
+  // The upgrade goes through the app's `rewriteUrl` again.
+  const url = (raw as { originalUrl?: string }).originalUrl ?? raw.url!
+  changeUrl(raw, (whole) => redactUrl(whole, ['id'], (_name, token) => {
+    if (!presented.has(raw)) presented.set(raw, { token, url })
+  }))
+  if (isRecord(query)) delete query.id
+}
+
+function offer (host: HubHost, request: FastifyRequest, reply: FastifyReply): object[] {
+  // With no Path, it goes to the hub's URL as the client knows that.
+  if (!hasUser(request) && cookieOf(request) === undefined) {
+    reply.header('set-cookie', `${COOKIE}=${randomBytes(24).toString('base64url')}; HttpOnly; SameSite=Lax`)
+  }
+  return [
+    { transport: 'ServerSentEvents', transferFormats: ['Text'] },
+    { transport: 'LongPolling', transferFormats: host.transferFormats }
+  ]
+}
+
+function addressFor (host: HubHost, request: FastifyRequest): Address {
+  const { origin, 'sec-fetch-site': site = 'same-origin' } = request.headers
+  // Another site's image or link brings the visitor's cookies, and no origin to judge.
+  if (origin === undefined && site !== 'same-origin') throw new errors.FST_WS_AUTH_ORIGIN_FORBIDDEN()
+  const token = presented.get(request.raw)?.token
+  if (token === undefined) throw new errors.FST_WS_AUTH_FALLBACK_BAD_REQUEST('the connection token as "id"')
+  const cookie = hasUser(request) ? null : cookieOf(request)
+  if (cookie === undefined) {
+    throw new errors.FST_WS_AUTH_FALLBACK_BAD_REQUEST(`a user, or the cookie "${COOKIE}" from negotiate`)
+  }
+  return addressOf(token, ownerOf(host, request), host.core.gatekeeper.tenantOf(grantOf(request)!.identity), cookie)
+}
+
+/** A GET opens the connection or polls it. */
+async function download (bridge: Bridge, host: HubHost, request: FastifyRequest, reply: FastifyReply): Promise<void> {
+  const { raw, headers } = request
+  // A proxy has stripped the upgrade.
+  if (headers['sec-websocket-key'] !== undefined) throw new errors.FST_WS_AUTH_UPGRADE_REQUIRED()
+  const address = addressFor(host, request)
+  const wantsEvents = headers.accept?.includes('text/event-stream') === true
+  const tunnel = wantsEvents ? undefined : bridge.relay.local(address.name)
+  if (tunnel === undefined && !wantsEvents) await bridge.refuseIfElsewhere(address)
+  // The client has left, or this has taken too long.
+  if (raw.socket.destroyed || reply.statusCode !== 200) return
+
+  const takeOver = () => {
+    for (const [name, value] of Object.entries(reply.getHeaders())) if (value) reply.raw.setHeader(name, value)
+    return reply.hijack().raw
+  }
+  if (tunnel?.stage === 'polling') return tunnel.poll(takeOver())
+  bridge.open(address, presented.get(raw)!.url, headers, undefined, () => new HubTunnel(raw, takeOver(), wantsEvents))
+}
+
+async function upload (bridge: Bridge, host: HubHost, request: FastifyRequest, reply: FastifyReply): Promise<string> {
+  await bridge.upload(addressFor(host, request), reply.raw, {
+    maxBytes: host.batchLimit(host.route.limits.maxPayload, request.server.websocketServer.options.maxPayload),
+    toFrames: (body) => request.method === 'DELETE' ? GOODBYE : toFrame(BINARY, body)
+  })
+  return ''
+}

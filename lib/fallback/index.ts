@@ -1,0 +1,49 @@
+// The fallback has no guard and no connection of its own. A request becomes an ordinary upgrade (bridge.ts), whose
+// socket is a stream in memory that HTTP requests carry (tunnel.ts). relay.ts takes a POST to the node that has that
+// stream. requests.ts speaks to the included client, and hub.ts to SignalR's clients.
+import type { FastifyInstance } from 'fastify'
+import type { AnyApp } from '../../types/any-app.js'
+import '../../types/fastify.js'
+import { beforeRoutingUpgrade, rootOf, takeRequests } from '../compat/fastify.js'
+import { type Core, coreToGuard } from '../core/core.js'
+import { Shutdown } from '../core/node/shutdown.js'
+import { watchHubs } from '../hub/watch.js'
+import { REFUSED_HEADER } from '../protocol/fallback.js'
+import { errors } from '../support/errors.js'
+import { expectArgument } from '../support/expect.js'
+import { refuseOtherVersion } from '../support/version.js'
+import { Bridge } from './bridge.js'
+import { serveClient } from './requests.js'
+
+const bridges = new WeakMap<FastifyInstance, Bridge>()
+
+function createBridge (app: FastifyInstance, core: Core): Bridge {
+  const bridge = new Bridge(app, core)
+  bridges.set(bridge.root, bridge)
+  takeRequests(app, (request, response) => serveClient(bridge, request, response))
+  // A 101 does not have these headers. A client that sees this one knows that the network is not to blame.
+  beforeRoutingUpgrade(app, (_raw, response) => response.setHeader(REFUSED_HEADER, 'true'))
+  return bridge
+}
+
+/**
+ * Lets clients whose network blocks WebSockets reach the guarded socket routes and the hubs of this scope over plain
+ * HTTP. The app's hooks and handlers see an ordinary WebSocket.
+ *
+ * @example
+ * await app.register(wsAuth, { jwt })
+ * addFallback(app)
+ */
+export function addFallback (app: AnyApp, ...options: never[]): void {
+  expectArgument(typeof app?.addHook === 'function' && options.length === 0, 'addFallback() takes only the app')
+  const core = coreToGuard(app, 'the fallback')
+  if (!(core.shutdown instanceof Shutdown)) refuseOtherVersion('a second copy of it')
+  if (process.versions.bun) {
+    throw new errors.FST_WS_AUTH_INCOMPATIBLE('the fallback needs Node, since Bun upgrades only its own sockets')
+  }
+  const bridge = bridges.get(rootOf(app)) ?? createBridge(app, core)
+  bridge.scopes.push(app)
+  app.register(() => watchHubs(app, async (hub) => {
+    if (bridge.covers(hub.scope)) (await import('./hub.js')).addTransports(hub, bridge)
+  }))
+}

@@ -1,0 +1,102 @@
+// The included client's requests. They stand in for a TCP connection, so no hook of the app's runs for them:
+// the hooks run once, for the upgrade that the first of them brings.
+import { type IncomingMessage, type ServerResponse, STATUS_CODES } from 'node:http'
+import { headersFor } from '../core/handshake/refusal.js'
+import { buildFrame, FINAL_TEXT } from '../core/wire/message.js'
+import {
+  FRAMES_TYPE, LINK_HEADER, MAX_POST_BYTES, OFFSET_HEADER, ORIGIN_HEADER, PROTOCOLS_HEADER
+} from '../protocol/fallback.js'
+import { errors } from '../support/errors.js'
+import { logFailure, toFailure } from '../support/failure.js'
+import { type Address, addressOf } from './address.js'
+import type { Bridge } from './bridge.js'
+import { unknownConnection } from './relay.js'
+import { Tunnel } from './tunnel.js'
+
+const SECRET = /^[\w-]{22,128}$/
+const OFFSET = /^\d{1,15}$/
+
+const PREFLIGHT = {
+  'access-control-allow-headers': [LINK_HEADER, OFFSET_HEADER, PROTOCOLS_HEADER, ORIGIN_HEADER].join(),
+  'access-control-max-age': '7200'
+}
+
+/** The client gets the frames as they are. The first is a text frame with the subprotocol. */
+class FrameTunnel extends Tunnel {
+  protected get type (): string {
+    return FRAMES_TYPE
+  }
+
+  protected greeting (protocol: string): Buffer {
+    return buildFrame(FINAL_TEXT, protocol, protocol.length)
+  }
+}
+
+/** Answers the request and gives `true`, if it is the fallback's. */
+export function serveClient (bridge: Bridge, request: IncomingMessage, response: ServerResponse): boolean {
+  const { headers, method } = request
+  const isPreflight = method === 'OPTIONS' && headers['access-control-request-headers']?.includes(LINK_HEADER)
+  if (headers[LINK_HEADER] === undefined && !isPreflight) return false
+  // As with a WebSocket, any page may ask. The handshake judges its origin, and later requests need the same one.
+  if (headers.origin !== undefined) {
+    response.setHeader('access-control-allow-origin', headers.origin)
+    response.setHeader('access-control-allow-credentials', 'true')
+  }
+  response.setHeader('vary', 'origin').setHeader('cache-control', 'no-store')
+  if (isPreflight) response.writeHead(204, PREFLIGHT).end()
+  else serve(bridge, request, response).catch((error: unknown) => refuse(bridge, response, error))
+  return true
+}
+
+async function serve (bridge: Bridge, request: IncomingMessage, response: ServerResponse): Promise<void> {
+  const headers = request.headers as Record<string, string | undefined>
+  const { [LINK_HEADER]: secret, [OFFSET_HEADER]: offset } = headers
+  const isOpening = request.method === 'GET' && offset === undefined
+  if (!SECRET.test(secret!) || !['GET', 'POST'].includes(request.method!) || !(isOpening || OFFSET.test(offset!))) {
+    throw new errors.FST_WS_AUTH_FALLBACK_BAD_REQUEST(`a GET or a POST with ${LINK_HEADER} and ${OFFSET_HEADER}`)
+  }
+  // Browsers leave the origin out of a GET to the page's own. Another site's page cannot make them leave it out here.
+  const origin = headers.origin ?? headers[ORIGIN_HEADER]
+  const address = addressOf(secret, origin)
+
+  if (isOpening) {
+    bridge.open(
+      address, request.url!, origin === undefined ? headers : { ...headers, origin }, headers[PROTOCOLS_HEADER],
+      () => new FrameTunnel(request, response),
+      () => refuse(bridge, response, new errors.FST_WS_AUTH_FALLBACK_UNAVAILABLE())
+    )
+  } else if (request.method === 'GET') {
+    await poll(bridge, address, response, Number(offset))
+  } else {
+    const sent = await bridge.upload(address, response, { maxBytes: MAX_POST_BYTES, offset: Number(offset) })
+    response.setHeader('content-type', 'text/plain').end(String(sent))
+  }
+}
+
+async function poll (bridge: Bridge, address: Address, response: ServerResponse, offset: number): Promise<void> {
+  const tunnel = bridge.relay.local(address.name)
+  if (tunnel === undefined) {
+    await bridge.refuseIfElsewhere(address)
+    throw unknownConnection()
+  }
+  if (tunnel.stage === 'streaming') {
+    tunnel.stopStreaming()
+    response.setHeader('content-type', FRAMES_TYPE).end()
+  } else if (offset === tunnel.bytesWritten) {
+    tunnel.poll(response)
+  } else {
+    // The client must not go on with a gap. Its next link can resume.
+    tunnel.destroy()
+    throw new errors.FST_WS_AUTH_FALLBACK_CONFLICT('the answer to an earlier poll was lost')
+  }
+}
+
+/** In the form of Fastify's own errors. */
+function refuse ({ root }: Bridge, response: ServerResponse, error: unknown): void {
+  const failure = toFailure(error, 'the request')
+  const { statusCode, code, message } = failure
+  logFailure(root.log, failure, 'refused a request of the fallback')
+  if (response.headersSent) return
+  response.writeHead(statusCode, { 'content-type': 'application/json', ...headersFor(failure) })
+  response.end(JSON.stringify({ statusCode, code, error: STATUS_CODES[statusCode], message }))
+}
