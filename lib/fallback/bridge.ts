@@ -19,7 +19,7 @@ import { Tunnel } from './tunnel.js'
 const LONGEST_PAUSE = 1000
 
 /** What would make the upgrade differ from a WebSocket's, or holds a secret of the fallback's. */
-const LEFT_OUT = /^(?::|ws-auth-|content-length$|transfer-encoding$|sec-websocket-)/
+const LEFT_OUT = /^(?::|ws-auth-|content-length$|transfer-encoding$|sec-websocket-|sec-ws-auth$)/
 
 /** One POST. */
 export interface Upload {

@@ -4,7 +4,7 @@ import { type IncomingMessage, type ServerResponse, STATUS_CODES } from 'node:ht
 import { headersFor } from '../core/handshake/refusal.js'
 import { buildFrame, FINAL_TEXT } from '../core/wire/message.js'
 import {
-  FRAMES_TYPE, LINK_HEADER, MAX_POST_BYTES, OFFSET_HEADER, ORIGIN_HEADER, PROTOCOLS_HEADER
+  FRAMES_TYPE, LINK_HEADER, MAX_POST_BYTES, NO_PAGE_HEADER, OFFSET_HEADER, PROTOCOLS_HEADER
 } from '../protocol/fallback.js'
 import { errors } from '../support/errors.js'
 import { logFailure, toFailure } from '../support/failure.js'
@@ -16,8 +16,9 @@ import { Tunnel } from './tunnel.js'
 const SECRET = /^[\w-]{22,128}$/
 const OFFSET = /^\d{1,15}$/
 
+/** A browser may use this answer for the app's own route at the URL too, so it allows no other header or method. */
 const PREFLIGHT = {
-  'access-control-allow-headers': [LINK_HEADER, OFFSET_HEADER, PROTOCOLS_HEADER, ORIGIN_HEADER].join(),
+  'access-control-allow-headers': [LINK_HEADER, OFFSET_HEADER, PROTOCOLS_HEADER].join(),
   'access-control-max-age': '7200'
 }
 
@@ -48,6 +49,16 @@ export function serveClient (bridge: Bridge, request: IncomingMessage, response:
   return true
 }
 
+/**
+ * Browsers leave `Origin` out of a GET to the page's own origin, but a WebSocket would have it. After DNS rebinding
+ * that page is another site's. So it must name its origin in a way that it cannot forge.
+ */
+function originOf ({ headers }: IncomingMessage): string | undefined {
+  const origin = headers.origin ?? /^[^/]+\/\/[^/]+/.exec(headers.referer ?? '')?.[0]
+  if (origin !== undefined || NO_PAGE_HEADER in headers) return origin
+  throw new errors.FST_WS_AUTH_FALLBACK_BAD_REQUEST(`one of the headers origin, referer and ${NO_PAGE_HEADER}`)
+}
+
 async function serve (bridge: Bridge, request: IncomingMessage, response: ServerResponse): Promise<void> {
   const headers = request.headers as Record<string, string | undefined>
   const { [LINK_HEADER]: secret, [OFFSET_HEADER]: offset } = headers
@@ -55,8 +66,7 @@ async function serve (bridge: Bridge, request: IncomingMessage, response: Server
   if (!SECRET.test(secret!) || !['GET', 'POST'].includes(request.method!) || !(isOpening || OFFSET.test(offset!))) {
     throw new errors.FST_WS_AUTH_FALLBACK_BAD_REQUEST(`a GET or a POST with ${LINK_HEADER} and ${OFFSET_HEADER}`)
   }
-  // Browsers leave the origin out of a GET to the page's own. Another site's page cannot make them leave it out here.
-  const origin = headers.origin ?? headers[ORIGIN_HEADER]
+  const origin = originOf(request)
   const address = addressOf(secret, origin)
 
   if (isOpening) {

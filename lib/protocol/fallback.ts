@@ -4,9 +4,10 @@
 export const LINK_HEADER = 'ws-auth-link'
 /** How many bytes came before, in the request's direction. The request that opens a link has none. */
 export const OFFSET_HEADER = 'ws-auth-offset'
-/** These two stand in for headers that a page cannot set. */
+/** Stands in for `Sec-WebSocket-Protocol`, which a page cannot set. */
 export const PROTOCOLS_HEADER = 'ws-auth-protocols'
-export const ORIGIN_HEADER = 'ws-auth-origin'
+/** Browsers drop a header with such a name, so a request that has it comes from no page. */
+export const NO_PAGE_HEADER = 'sec-ws-auth'
 /** On the refusal of an upgrade that has reached the server whole. */
 export const REFUSED_HEADER = 'ws-auth-refused'
 

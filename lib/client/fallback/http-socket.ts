@@ -1,8 +1,8 @@
 // A WebSocket's frames over plain HTTP: down in one streamed response or in polls, and up in POSTs.
 import type { ClientError, Message } from '../../../types/client.js'
 import {
-  BINARY, CLOSE, createFrameReader, FRAMES_TYPE, frameHeader, LINK_HEADER, MAX_POST_BYTES, OFFSET_HEADER, ORIGIN_HEADER,
-  PING, PONG, PROTOCOLS_HEADER, TEXT
+  BINARY, CLOSE, createFrameReader, FRAMES_TYPE, frameHeader, LINK_HEADER, MAX_POST_BYTES, NO_PAGE_HEADER,
+  OFFSET_HEADER, PING, PONG, PROTOCOLS_HEADER, TEXT
 } from '../../protocol/fallback.js'
 import { ABNORMAL, NO_STATUS, SOCKET_CLOSING, SOCKET_OPEN } from '../constants.js'
 import { clientError } from '../errors.js'
@@ -25,7 +25,6 @@ const decoder = new TextDecoder('utf-8', { ignoreBOM: true })
 
 export const openHttpSocket = (url: string, protocols: string[], emit: Emit, receive: (data: Message) => void) => {
   const secret = crypto.getRandomValues(new Uint32Array(6)).join('-')
-  const origin = (globalThis as { origin?: string }).origin
   const readFrames = createFrameReader()
   const unsent: Payload[] = []
   const requests = new Set<AbortController>()
@@ -57,13 +56,14 @@ export const openHttpSocket = (url: string, protocols: string[], emit: Emit, rec
     try {
       return await read(await fetch(url.replace('ws', 'http'), {
         method: body ? 'POST' : 'GET',
-        headers: { [LINK_HEADER]: secret, ...origin && { [ORIGIN_HEADER]: origin }, ...headers },
+        headers: { [LINK_HEADER]: secret, [NO_PAGE_HEADER]: 1, ...headers },
         body,
         signal: controller.signal,
         credentials: 'include',
         cache: 'no-store',
         // A redirect would take the token along.
         redirect: 'error',
+        // A GET to the page's own origin names that origin only here.
         referrerPolicy: 'origin'
       } as RequestInit))
     } finally {
@@ -73,9 +73,9 @@ export const openHttpSocket = (url: string, protocols: string[], emit: Emit, rec
   }
 
   const refusal = ({ status }: Response) => status === 421
-    ? clientError('FALLBACK_WRONG_NODE', 'A proxy holds responses back, and polling needs sticky sessions')
+    ? clientError('FALLBACK_WRONG_NODE', 'Polling needs sticky sessions')
     : !received && !polling && [200, 404, 426].includes(status)
-        ? clientError('FALLBACK_UNAVAILABLE', 'The WebSocket failed, and the server has no addFallback() for this URL')
+        ? clientError('FALLBACK_UNAVAILABLE', 'The WebSocket failed, and the URL has no addFallback()')
         : Object.assign(new Error(`Unexpected server response: ${status}`), { status })
 
   /** Gives how many bytes the server has sent. */
