@@ -56,7 +56,7 @@ export const openHttpSocket = (url: string, protocols: string[], emit: Emit, rec
     try {
       return await read(await fetch(url.replace('ws', 'http'), {
         method: body ? 'POST' : 'GET',
-        headers: { [LINK_HEADER]: secret, [NO_PAGE_HEADER]: 1, ...headers },
+        headers: { [LINK_HEADER]: secret, [NO_PAGE_HEADER]: '1', ...headers },
         body,
         signal: controller.signal,
         credentials: 'include',
