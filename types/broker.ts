@@ -171,8 +171,11 @@ export interface BrokerLink {
   send (delivery: Delivery): void
   /** Resolves once the broker has the message. */
   publish (delivery: Delivery): Promise<void>
-  /** Resolves to the answer of each other live node. */
-  ask (command: BrokerValue): Promise<BrokerValue[]>
+  /**
+   * Resolves to the answer of each other live node.
+   * It may show each answer to `isEnough` as it comes, and stop waiting once that gives `true`.
+   */
+  ask (command: BrokerValue, isEnough?: (answer: BrokerValue) => boolean): Promise<BrokerValue[]>
   /** Resolves once it is stored for nodes to come, and every other live node has applied it. */
   revoke (revocation: Revocation): Promise<void>
   /** Keeps `value` for `ttl` milliseconds. `key` is a hash, never the ticket. */

@@ -49,7 +49,8 @@ function readBody (request: IncomingMessage, maxBytes: number, timeout: number):
       body.append(chunk, maxBytes)
     }
     if (request.destroyed) return giveUp()
-    request.on('data', add).on('error', giveUp).on('end', () => {
+    // Under HTTP/2, a body that was cut off has an `end` too.
+    request.on('data', add).on('aborted', giveUp).on('end', () => {
       clearTimeout(timer)
       resolve(body.bytes)
     })

@@ -14,6 +14,7 @@ import { expectArgument } from '../support/expect.js'
 import { refuseOtherVersion } from '../support/version.js'
 import { Bridge } from './bridge.js'
 import { serveClient } from './requests.js'
+import { Tunnel } from './tunnel.js'
 
 const bridges = new WeakMap<FastifyInstance, Bridge>()
 
@@ -22,7 +23,9 @@ function createBridge (app: FastifyInstance, core: Core): Bridge {
   bridges.set(bridge.root, bridge)
   takeRequests(app, (request, response) => serveClient(bridge, request, response))
   // A 101 does not have these headers. A client that sees this one knows that the network is not to blame.
-  beforeRoutingUpgrade(app, (_raw, response) => response.setHeader(REFUSED_HEADER, 'true'))
+  beforeRoutingUpgrade(app, (raw, response) => {
+    if (!(raw.socket instanceof Tunnel)) response.setHeader(REFUSED_HEADER, 'true')
+  })
   return bridge
 }
 

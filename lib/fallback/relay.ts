@@ -25,6 +25,12 @@ const MEMORY = 120_000
 const BYTES_PER_SECOND = 1024 * 1024
 const BYTES_PER_UPLOAD = 1024
 
+interface Lookup {
+  readonly name: string
+  resolve (holder: string | undefined): void
+  reject (error: unknown): void
+}
+
 export const unknownConnection = (): Error => new errors.FST_WS_AUTH_FALLBACK_CONNECTION_UNKNOWN()
 
 /** Whose rate a tunnel's uploads count against. A caller who was refused has none, and is not found. */
@@ -41,7 +47,7 @@ export class Relay implements Feature {
   readonly #elsewhere = new ExpiringMap<{ until: number, holder: string }>()
   /** For each holder, when its bucket is full again. */
   readonly #buckets = new ExpiringMap<{ until: number }>()
-  #lookup: { readonly names: Set<string>, readonly answers: Promise<BrokerValue[]> } | undefined
+  readonly #wanted: Lookup[] = []
 
   constructor (link: BrokerLink) {
     this.#link = link
@@ -54,17 +60,9 @@ export class Relay implements Feature {
   }
 
   /** Asks the other nodes for a tunnel, and gives its holder. */
-  async lookUp (name: string): Promise<string | undefined> {
-    if (this.#lookup === undefined) {
-      const names = new Set<string>()
-      const answers = sleep(LOOKUP_DELAY).then(() => {
-        this.#lookup = undefined
-        return this.#link.ask({ ...COMMAND, tunnels: [...names] })
-      })
-      this.#lookup = { names, answers }
-    }
-    this.#lookup.names.add(name)
-    return (await this.#lookup.answers).map((answer) => isRecord(answer) && answer[name]).find(isName)
+  lookUp (name: string): Promise<string | undefined> {
+    if (this.#wanted.length === 0) setTimeout(() => this.#askFor(this.#wanted.splice(0)), LOOKUP_DELAY)
+    return new Promise((resolve, reject) => this.#wanted.push({ name, resolve, reject }))
   }
 
   /** Gives the way to a tunnel, or throws if no node has it. */
@@ -86,6 +84,20 @@ export class Relay implements Feature {
     return this.local(name)?.receive(unseal(this.tunnels.get(name)!.key, sealed), at) ?? null
   }
 
+  /** A name that is found does not wait for the other nodes, since one of them may have died. */
+  async #askFor (lookups: Lookup[]): Promise<void> {
+    const take = (answer: BrokerValue): false => {
+      for (const { name, resolve } of lookups) if (isRecord(answer) && isName(answer[name])) resolve(answer[name])
+      return false
+    }
+    try {
+      (await this.#link.ask({ ...COMMAND, tunnels: lookups.map(({ name }) => name) }, take)).forEach(take)
+      for (const { resolve } of lookups) resolve(undefined)
+    } catch (error) {
+      for (const { reject } of lookups) reject(error)
+    }
+  }
+
   async #forward ({ name, key }: Address, holder: string, bytes: Buffer, offset?: number) {
     const now = Date.now()
     const cost = BYTES_PER_UPLOAD + bytes.length
@@ -93,8 +105,9 @@ export class Relay implements Feature {
     this.#buckets.set(holder, { until })
     if (until > now + 1000) await sleep(until - now - 1000)
 
-    const answers = await this.#link.ask({ ...COMMAND, tunnel: name, sealed: seal(key, bytes), offset })
-    const receipt = answers.find((answer) => answer !== null) as Receipt | undefined
+    const isReceipt = (answer: BrokerValue): boolean => answer !== null
+    const answers = await this.#link.ask({ ...COMMAND, tunnel: name, sealed: seal(key, bytes), offset }, isReceipt)
+    const receipt = answers.find(isReceipt) as Receipt | undefined
     if (receipt === undefined) this.#elsewhere.delete(name)
     else this.#elsewhere.set(name, { until: Date.now() + MEMORY, holder })
     return receipt

@@ -11,7 +11,7 @@ import { logFailure, toFailure } from '../support/failure.js'
 import { type Address, addressOf } from './address.js'
 import type { Bridge } from './bridge.js'
 import { unknownConnection } from './relay.js'
-import { Tunnel } from './tunnel.js'
+import { NO_STORE, Tunnel } from './tunnel.js'
 
 const SECRET = /^[\w-]{22,128}$/
 const OFFSET = /^\d{1,15}$/
@@ -43,7 +43,6 @@ export function serveClient (bridge: Bridge, request: IncomingMessage, response:
     response.setHeader('access-control-allow-origin', headers.origin)
     response.setHeader('access-control-allow-credentials', 'true')
   }
-  response.setHeader('vary', 'origin').setHeader('cache-control', 'no-store')
   if (isPreflight) response.writeHead(204, PREFLIGHT).end()
   else serve(bridge, request, response).catch((error: unknown) => refuse(bridge, response, error))
   return true
@@ -79,7 +78,7 @@ async function serve (bridge: Bridge, request: IncomingMessage, response: Server
     await poll(bridge, address, response, Number(offset))
   } else {
     const sent = await bridge.upload(address, response, { maxBytes: MAX_POST_BYTES, offset: Number(offset) })
-    response.setHeader('content-type', 'text/plain').end(String(sent))
+    response.writeHead(200, { 'content-type': 'text/plain' }).end(String(sent))
   }
 }
 
@@ -91,7 +90,7 @@ async function poll (bridge: Bridge, address: Address, response: ServerResponse,
   }
   if (tunnel.stage === 'streaming') {
     tunnel.stopStreaming()
-    response.setHeader('content-type', FRAMES_TYPE).end()
+    response.writeHead(200, { ...NO_STORE, 'content-type': FRAMES_TYPE }).end()
   } else if (offset === tunnel.bytesWritten) {
     tunnel.poll(response)
   } else {
@@ -107,6 +106,6 @@ function refuse ({ root }: Bridge, response: ServerResponse, error: unknown): vo
   const { statusCode, code, message } = failure
   logFailure(root.log, failure, 'refused a request of the fallback')
   if (response.headersSent) return
-  response.writeHead(statusCode, { 'content-type': 'application/json', ...headersFor(failure) })
+  response.writeHead(statusCode, { ...NO_STORE, 'content-type': 'application/json', ...headersFor(failure) })
   response.end(JSON.stringify({ statusCode, code, error: STATUS_CODES[statusCode], message }))
 }

@@ -13,7 +13,10 @@ const LONGEST_GAP = 30_000
 /** What belongs to the upgrade's own connection, and not to the response that stands in for it. */
 const HOP_HEADER = /^(?:connection|keep-alive|upgrade|sec-websocket-)/
 
-export const NO_BYTES = Buffer.alloc(0)
+const NO_BYTES = Buffer.alloc(0)
+
+/** Every GET of a connection has the same URL. */
+export const NO_STORE = { 'cache-control': 'no-store, no-transform' }
 
 /** How many bytes the tunnel has sent so far, or why it has not taken an upload. */
 export type Receipt = number | 'busy' | 'out of order'
@@ -78,7 +81,7 @@ export abstract class Tunnel extends Duplex {
 
   /** Has `response` take the next bytes, in place of an earlier poll. */
   poll (response: ServerResponse): void {
-    this.#detach()?.writeHead(204).end()
+    this.#detach()?.writeHead(204, NO_STORE).end()
     this.#attach(response)
     this.#setTimer(LONGEST_POLL, () => this.#send(NO_BYTES))
     const waiting = this.#waiting
@@ -129,7 +132,7 @@ export abstract class Tunnel extends Duplex {
     clearTimeout(this.#timer)
     this.#waiting = undefined
     if (this.stage === 'opening') response?.destroy()
-    else if (this.stage === 'polling') response?.writeHead(204).end()
+    else if (this.stage === 'polling') response?.writeHead(204, NO_STORE).end()
     else response?.end()
     // Like a destroyed socket, it delivers only what the kernel takes at once.
     if (this.#flushing !== undefined) setImmediate(() => this.#flushing?.destroy())
@@ -150,25 +153,26 @@ export abstract class Tunnel extends Duplex {
     for (const [name] of passed) response.setHeader(name, passed.flatMap((pair) => pair[0] === name ? pair[1] : []))
     if (status !== 101) {
       this.stage = 'refusing'
-      response.writeHead(status, { 'cache-control': 'no-store' })
+      response.writeHead(status, NO_STORE)
       return this.#send(rest, done)
     }
 
     const greeting = this.greeting(headers.find(([name]) => name === 'sec-websocket-protocol')?.[1] ?? '')
     this.stage = greeting === undefined ? 'polling' : 'streaming'
     if (greeting !== undefined) {
-      // Without chunked encoding, all receivers of a broadcast get the same bytes.
+      // Without chunks, all receivers of a broadcast get the same bytes. And an nginx that buffers then holds even
+      // the first bytes, which the client notices. With chunks, it would hold only the ends of large messages.
       response.removeHeader('transfer-encoding')
-      if (response.req.httpVersionMajor === 1) response.setHeader('connection', 'close')
-      response.writeHead(200, this.#headers()).flushHeaders()
+      const ending = response.req.httpVersionMajor === 1 && { connection: 'close' }
+      response.writeHead(200, { ...this.#headers(), ...ending }).flushHeaders()
     }
     this.#send(greeting ?? NO_BYTES, () => rest.length > 0 ? this.carry(rest, done) : done())
   }
 
   #headers (): Record<string, string> {
     return {
+      ...NO_STORE,
       'content-type': this.type,
-      'cache-control': 'no-store, no-transform',
       'x-content-type-options': 'nosniff',
       // Asks nginx not to hold the response back.
       'x-accel-buffering': 'no'

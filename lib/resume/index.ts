@@ -93,7 +93,7 @@ export class Resumer implements Feature {
         checkpoints.flush()
         return this.#noting({ delivery }, () => link.publish(delivery))
       },
-      ask: (command) => this.#noting({ command }, () => link.ask(command)),
+      ask: (command, isEnough) => this.#noting({ command }, () => link.ask(command, isEnough)),
       revoke: (revocation) => this.#noting({ revocation }, () => link.revoke(revocation)),
       putTicket: (key, value, ttl) => link.putTicket(key, value, ttl),
       takeTicket: (key) => link.takeTicket(key),

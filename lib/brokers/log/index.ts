@@ -24,7 +24,7 @@ export function logBroker (store: Store): Broker {
       return {
         send: (delivery) => link.send(delivery),
         publish: (delivery) => link.publish(delivery),
-        ask: (command) => link.ask(command),
+        ask: (command, isEnough) => link.ask(command, isEnough),
         revoke: (revocation) => link.revoke(revocation),
         close: () => link.close()
       }

@@ -84,8 +84,8 @@ export abstract class LogLink implements SenderLink {
     await this.#confirm(this.queue.addDelivery(delivery))
   }
 
-  ask (command: BrokerValue): Promise<BrokerValue[]> {
-    return this.questions.ask((id) => this.#confirm(this.queue.addCommand(command, id)))
+  ask (command: BrokerValue, isEnough?: (answer: BrokerValue) => boolean): Promise<BrokerValue[]> {
+    return this.questions.ask((id) => this.#confirm(this.queue.addCommand(command, id)), isEnough)
   }
 
   async revoke (revocation: Revocation): Promise<void> {

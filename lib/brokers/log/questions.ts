@@ -9,6 +9,7 @@ interface Question {
   /** The nodes that were alive when the store took it. */
   asked?: string[]
   timer?: NodeJS.Timeout
+  isEnough?: (answer: BrokerValue) => boolean
   settle (error?: Error): void
 }
 
@@ -43,12 +44,13 @@ export class Questions {
   }
 
   /** `write` queues the question under the id that it is given, and resolves once the store has it. */
-  ask (write: (id: number) => Promise<void>): Promise<BrokerValue[]> {
+  ask (write: (id: number) => Promise<void>, isEnough?: Question['isEnough']): Promise<BrokerValue[]> {
     const id = ++this.#lastId
     return new Promise((resolve, reject) => {
       const writing = write(id)
       const question: Question = {
         answers: new Map(),
+        isEnough,
         settle: (error) => {
           clearTimeout(question.timer)
           this.#open.delete(id)
@@ -87,7 +89,8 @@ export class Questions {
     if (question === undefined) return
     if (error !== undefined) return question.settle(unavailable(`node ${from} could not answer`))
     question.answers.set(from, value)
-    this.#review(question)
+    if (question.isEnough?.(value)) question.settle()
+    else this.#review(question)
   }
 
   /** The store has just said who is alive. */
