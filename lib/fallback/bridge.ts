@@ -8,7 +8,6 @@ import { beforeFirstLogLine, lineageOf, rootOf } from '../compat/fastify.js'
 import type { Core } from '../core/core.js'
 import { routeStateIn } from '../core/handshake/gate.js'
 import { MAX_POST_BYTES } from '../protocol/fallback.js'
-import { withDeadline } from '../support/async.js'
 import { errors } from '../support/errors.js'
 import { GrowingBuffer } from '../support/growing-buffer.js'
 import type { Address } from './address.js'
@@ -29,6 +28,10 @@ export interface Upload {
   /** Turns the body into a client's frames, if it is not frames already. */
   readonly toFrames?: (body: Buffer) => Buffer
 }
+
+/** A WebSocket has `Origin`, but a GET to the page's own origin does not. A page cannot forge `Referer` either. */
+export const namedOrigin = ({ origin, referer = '' }: IncomingHttpHeaders): string | undefined =>
+  origin ?? /^[^/]+\/\/[^/]+/.exec(referer)?.[0]
 
 const conflict = (problem: string): Error => new errors.FST_WS_AUTH_FALLBACK_CONFLICT(problem)
 
@@ -75,12 +78,11 @@ export class Bridge {
     this.relay = new Relay(core.cluster.link)
     core.features.push(this.relay)
     beforeFirstLogLine(app, (request, reply) => this.#checkRoute(request, reply))
-    // A gentle close needs the client's answers, and they come in new requests. So the server listens until then.
-    app.addHook('preClose', async () => {
-      if (this.relay.tunnels.size === 0) return
-      const timeout = Math.min(core.shutdown.timeout, (app.initialConfig.pluginTimeout || Infinity) / 2)
-      await withDeadline(timeout, () => new Promise<void>((resolve) => { this.#onEmpty = resolve })).catch(() => {})
-    })
+  }
+
+  /** Resolves once this node has no tunnel. */
+  async emptied (): Promise<void> {
+    if (this.relay.tunnels.size > 0) await new Promise<void>((resolve) => { this.#onEmpty = resolve })
   }
 
   covers (scope: FastifyInstance): boolean {
@@ -106,7 +108,9 @@ export class Bridge {
     tunnels.set(name, { tunnel, key })
 
     const headers: IncomingHttpHeaders = given[':authority'] === undefined ? {} : { host: String(given[':authority']) }
-    for (const header in given) if (!LEFT_OUT.test(header)) headers[header] = given[header]
+    for (const [header, value] of Object.entries(given)) {
+      if (value !== undefined && !LEFT_OUT.test(header)) headers[header] = value
+    }
     headers.connection = 'Upgrade'
     headers.upgrade = 'websocket'
     headers['sec-websocket-version'] = '13'

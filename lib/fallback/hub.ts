@@ -14,7 +14,7 @@ import { BINARY } from '../protocol/fallback.js'
 import { errors } from '../support/errors.js'
 import { isRecord } from '../support/expect.js'
 import { type Address, addressOf } from './address.js'
-import type { Bridge } from './bridge.js'
+import { type Bridge, namedOrigin } from './bridge.js'
 import { GOODBYE, HubTunnel, toFrame } from './hub-tunnel.js'
 
 /** Callers with no user look alike. Each gets this cookie, so that another cannot use an `id` of theirs. */
@@ -109,7 +109,11 @@ async function download (bridge: Bridge, host: HubHost, request: FastifyRequest,
     return reply.hijack().raw
   }
   if (tunnel?.stage === 'polling') return tunnel.poll(takeOver())
-  bridge.open(address, presented.get(raw)!.url, headers, undefined, () => new HubTunnel(raw, takeOver(), wantsEvents))
+  const ownOrigin = headers['sec-fetch-site'] && `${request.protocol}://${request.host}`
+  bridge.open(
+    address, presented.get(raw)!.url, { ...headers, origin: namedOrigin(headers) ?? ownOrigin }, undefined,
+    () => new HubTunnel(raw, takeOver(), wantsEvents)
+  )
 }
 
 async function upload (bridge: Bridge, host: HubHost, request: FastifyRequest, reply: FastifyReply): Promise<string> {

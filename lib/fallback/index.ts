@@ -14,6 +14,7 @@ import { expectArgument } from '../support/expect.js'
 import { refuseOtherVersion } from '../support/version.js'
 import { Bridge } from './bridge.js'
 import { serveClient } from './requests.js'
+import { dropUnusedConnections, listenUntil } from './shutdown.js'
 import { Tunnel } from './tunnel.js'
 
 const bridges = new WeakMap<FastifyInstance, Bridge>()
@@ -26,6 +27,8 @@ function createBridge (app: FastifyInstance, core: Core): Bridge {
   beforeRoutingUpgrade(app, (raw, response) => {
     if (!(raw.socket instanceof Tunnel)) response.setHeader(REFUSED_HEADER, 'true')
   })
+  listenUntil(app, () => bridge.emptied(), core.shutdown.timeout)
+  dropUnusedConnections(app)
   return bridge
 }
 

@@ -61,7 +61,7 @@ export class Relay implements Feature {
 
   /** Asks the other nodes for a tunnel, and gives its holder. */
   lookUp (name: string): Promise<string | undefined> {
-    if (this.#wanted.length === 0) setTimeout(() => this.#askFor(this.#wanted.splice(0)), LOOKUP_DELAY)
+    if (this.#wanted.length === 0) sleep(LOOKUP_DELAY).then(() => this.#askFor(this.#wanted.splice(0)))
     return new Promise((resolve, reject) => this.#wanted.push({ name, resolve, reject }))
   }
 

@@ -9,7 +9,7 @@ import {
 import { errors } from '../support/errors.js'
 import { logFailure, toFailure } from '../support/failure.js'
 import { type Address, addressOf } from './address.js'
-import type { Bridge } from './bridge.js'
+import { type Bridge, namedOrigin } from './bridge.js'
 import { unknownConnection } from './relay.js'
 import { NO_STORE, Tunnel } from './tunnel.js'
 
@@ -48,12 +48,9 @@ export function serveClient (bridge: Bridge, request: IncomingMessage, response:
   return true
 }
 
-/**
- * Browsers leave `Origin` out of a GET to the page's own origin, but a WebSocket would have it. After DNS rebinding
- * that page is another site's. So it must name its origin in a way that it cannot forge.
- */
+/** A page must not pass for a program, which has no origin. After DNS rebinding, any site's page could try that. */
 function originOf ({ headers }: IncomingMessage): string | undefined {
-  const origin = headers.origin ?? /^[^/]+\/\/[^/]+/.exec(headers.referer ?? '')?.[0]
+  const origin = namedOrigin(headers)
   if (origin !== undefined || NO_PAGE_HEADER in headers) return origin
   throw new errors.FST_WS_AUTH_FALLBACK_BAD_REQUEST(`one of the headers origin, referer and ${NO_PAGE_HEADER}`)
 }
@@ -70,7 +67,7 @@ async function serve (bridge: Bridge, request: IncomingMessage, response: Server
 
   if (isOpening) {
     bridge.open(
-      address, request.url!, origin === undefined ? headers : { ...headers, origin }, headers[PROTOCOLS_HEADER],
+      address, request.url!, { ...headers, origin }, headers[PROTOCOLS_HEADER],
       () => new FrameTunnel(request, response),
       () => refuse(bridge, response, new errors.FST_WS_AUTH_FALLBACK_UNAVAILABLE())
     )

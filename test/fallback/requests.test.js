@@ -6,7 +6,7 @@ import t from 'tap'
 import { CLOSE, PING, PONG } from '../../dist/lib/protocol/fallback.js'
 import { createApp, echo, gate, sign, startApp } from '../helpers/app.js'
 import { fakeClock } from '../helpers/clock.js'
-import { bearer } from '../helpers/handshake.js'
+import { bearer, rawSocket } from '../helpers/handshake.js'
 import { alice, arrival, begin, closeOf, frame, lastSocket, Link, outcomeOf, startFallback } from './helpers.js'
 
 const UNKNOWN = '404 FALLBACK_CONNECTION_UNKNOWN'
@@ -246,7 +246,7 @@ t.test('a cut response ends the connection, also during the handshake', async (t
   await new Promise(setImmediate)
 })
 
-t.test('a closing app still hears a POST, and takes no new link', async (t) => {
+t.test('a closing app still hears a POST, takes no new link, and waits for no unused connection', async (t) => {
   const server = await startFallback(t)
   const link = await new Link(t, server).open()
   const heard = once(lastSocket(server), 'message')
@@ -255,6 +255,7 @@ t.test('a closing app still hears a POST, and takes no new link', async (t) => {
   t.equal(await outcomeOf(new Link(t, server).ask()), '503 SHUTTING_DOWN')
   await link.send('last words')
   t.equal(String((await heard)[0]), 'last words')
+  const unused = await rawSocket(server.port)
   await link.send('', { opcode: CLOSE })
-  await closing
+  await Promise.all([closing, once(unused, 'close')])
 })

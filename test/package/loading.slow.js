@@ -8,7 +8,7 @@ import { root } from '../../scripts/project.js'
 import { createAppWithCopy } from './copied.js'
 import { run, runTool } from './tools.js'
 
-const OPTIONAL = /^(jose$|lib\/(hub|calls|channels|resume|issuers|first-message|integrations|brokers\/(log|redis|postgres))\/)/
+const OPTIONAL = /^(jose$|lib\/(hub|calls|channels|resume|issuers|first-message|fallback|integrations|brokers\/(log|redis|postgres))\/)/
 
 /** `app.wsAuth.channel()` is there in every app. */
 const IN_EVERY_APP = ['lib/channels/audience.ts', 'lib/channels/presence/report.ts']

@@ -1,8 +1,6 @@
 import { once } from 'node:events'
 import type { IncomingMessage, ServerResponse } from 'node:http'
-import { Socket } from 'node:net'
-import { finished } from 'node:stream'
-import type { Duplex } from 'node:stream'
+import { Duplex, finished } from 'node:stream'
 import type { FastifyBaseLogger, FastifyInstance } from 'fastify'
 import type { DrainOptions } from '../../../types/resume.js'
 import { beforeRoutingUpgrade, lifecycleOf } from '../../compat/fastify.js'
@@ -63,8 +61,8 @@ export class Shutdown {
       const transport = request.ws ? reply.raw.socket : null
       if (transport === null || transport.destroyed) return done()
       responses.add(reply.raw.on('close', forget))
-      // The stream pair of injectWS does not close when both sides have ended, as a socket does.
-      if (!((transport as Duplex) instanceof Socket)) finished(transport, () => transport.destroy())
+      // The stream pair of injectWS does not close when both sides have ended, as Node's own streams do.
+      if (!((transport as object) instanceof Duplex)) finished(transport, () => transport.destroy())
       done()
     })
 
