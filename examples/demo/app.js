@@ -1,6 +1,7 @@
 import cookie from '@fastify/cookie'
 import Fastify from 'fastify'
 import wsAuth from 'fastify-ws-auth'
+import { addFallback } from 'fastify-ws-auth/fallback'
 import { createAccounts } from './accounts.js'
 import { documentChannel } from './document.js'
 import { operatorRoutes } from './operator.js'
@@ -37,6 +38,7 @@ export async function buildDemo ({ secret, broker, changedRoles = new Map(), doc
       : undefined,
     broker
   })
+  addFallback(app)
 
   await app.register(pageRoutes, { nodes })
   await app.register(signInRoutes, { prefix: '/api', accounts })

@@ -10,11 +10,14 @@ const client = import.meta.resolve('fastify-ws-auth/client')
 const FOLDERS = {
   '/': new URL('./public/', import.meta.url),
   '/lib/client/': new URL('./', client),
+  '/lib/client/fallback/': new URL('./fallback/', client),
   '/lib/protocol/': new URL('../protocol/', client)
 }
 
 export async function pageRoutes (app, { nodes }) {
-  const otherNodes = nodes.flatMap(({ port }) => [`ws://127.0.0.1:${port}`, `ws://localhost:${port}`])
+  const hosts = nodes.flatMap(({ port }) => [`127.0.0.1:${port}`, `localhost:${port}`])
+  // The fallback reaches a node over HTTP.
+  const otherNodes = hosts.flatMap((host) => [`ws://${host}`, `http://${host}`])
   const directives = {
     defaultSrc: ["'self'"], connectSrc: ["'self'", ...otherNodes], baseUri: ["'none'"], frameAncestors: ["'none'"]
   }

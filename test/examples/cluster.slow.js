@@ -6,7 +6,7 @@ import t from 'tap'
 import { chromium } from '../helpers/browser.js'
 import { postgresServer } from '../helpers/postgres.js'
 import { redisServer } from '../helpers/redis.js'
-import { logLine, reaches, visitDemo } from './demo-page.js'
+import { logLine, reaches, transportOf, visitDemo } from './demo-page.js'
 import { spawnExample, startExample } from './run-example.js'
 
 t.setTimeout(120_000)
@@ -33,6 +33,9 @@ for (const [kind, { skip }, args] of [['Redis', redisServer, []], ['Postgres', p
     await card('bob').getByRole('textbox').fill('from B')
     await card('bob').getByRole('button', { name: 'Say' }).click()
     t.equal(await logLine(card('alice'), 'from B'), 'bob from B')
+
+    const blocked = await connect({ user: 'carol', carrier: 'blocked', node: 'B' })
+    t.equal(await transportOf(blocked), 'HTTP fallback', 'the page of node A reaches node B without a WebSocket')
 
     await press('dave', 'Make admin')
     await logLine(card('dave'), 'Role is now admin')

@@ -46,4 +46,6 @@ export async function reaches (card, state) {
   return card.locator('.log p').allTextContents()
 }
 
+export const transportOf = (card) => card.locator('[data-part=transport]:visible').textContent()
+
 export const messagesOf = (card) => card.locator('.log .message p').allTextContents()

@@ -1,7 +1,7 @@
 import t from 'tap'
 import { chromium } from '../helpers/browser.js'
 import { until } from '../helpers/redis.js'
-import { logLine, messagesOf, reaches, visitDemo } from './demo-page.js'
+import { logLine, messagesOf, reaches, transportOf, visitDemo } from './demo-page.js'
 import { startExample } from './run-example.js'
 
 t.setTimeout(120_000)
@@ -64,6 +64,23 @@ t.test('the demo in Chromium', { skip: chromium.skip, timeout: 120_000 }, async 
       t.strictSame([...new URL(sockets.at(-1)).searchParams.keys()], query)
       await remove(plain)
     }
+  })
+
+  await t.test('with WebSockets blocked, the client talks, shares the notes and resumes over HTTP', async (t) => {
+    const blocked = await connect({ user: 'dave', route: '/ws/feed', carrier: 'blocked', lifetime: '60000' })
+    t.strictSame(await Promise.all([blocked, card('alice'), card('carol')].map(transportOf)), [
+      'HTTP fallback', 'WebSocket', 'WebSocket'
+    ])
+    await reads('dave', 'globex only')
+    await blocked.getByRole('textbox').fill('over HTTP')
+    await blocked.getByRole('button', { name: 'Say' }).click()
+    t.equal(await logLine(card('carol'), 'over HTTP'), 'dave over HTTP')
+
+    await blocked.getByRole('button', { name: 'Drop link' }).click()
+    await logLine(blocked, '3 of 3')
+    t.ok((await reaches(blocked, 'open')).includes('Resumed (dropped)'))
+    t.equal(await transportOf(blocked), 'HTTP fallback')
+    await remove(blocked)
   })
 
   await t.test('a member is refused at the admin route', async (t) => {

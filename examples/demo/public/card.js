@@ -4,6 +4,7 @@ import { element, fromTemplate, showPerson } from './dom.js'
 
 const MAX_LOG_LINES = 200
 const STATE_AFTER = { 4401: 'unauthorized', 4403: 'forbidden' }
+const TRANSPORTS = { websocket: 'WebSocket', http: 'HTTP fallback' }
 
 const clockTime = () => new Date().toLocaleTimeString('en-GB')
 const duration = (seconds) => `${Math.floor(seconds / 60)}:${String(seconds % 60).padStart(2, '0')}`
@@ -53,7 +54,8 @@ export class Card {
     this.#view.root.scrollIntoView({ block: 'nearest' })
   }
 
-  opened (text) {
+  opened (text, transport) {
+    this.#view.transport.textContent = TRANSPORTS[transport]
     this.#refreshes = 0
     this.#setState('open')
     this.#log('good', text)
@@ -111,6 +113,7 @@ export class Card {
     view.text.disabled = view.send.disabled = view.drop.disabled = state !== 'open'
     view.send.hidden = view.drop.hidden = isOver
     view.again.hidden = !isOver
+    view.transport.hidden = state !== 'open'
     this.#showCountdown()
   }
 

@@ -1,13 +1,15 @@
 // The ways to get a token to the server. Each `open` reports to a card, and gives something with `send` and `close`.
 import { api } from './api.js'
 import { showDocument } from './document.js'
+import { httpFallback } from './lib/client/fallback/index.js'
 import { connect } from './lib/client/index.js'
 
-function byClient (url, newToken, card) {
-  const client = connect(url, { token: newToken })
-  client.on('open', ({ reason, resumed }) =>
-    card.opened(reason === 'initial' ? 'Connected' : `${resumed ? 'Resumed' : 'Reconnected'} (${reason})`)
-  )
+function byClient (url, newToken, card, options) {
+  const client = connect(url, { token: newToken, fallback: httpFallback, ...options })
+  client.on('open', ({ reason, resumed }) => {
+    const text = reason === 'initial' ? 'Connected' : `${resumed ? 'Resumed' : 'Reconnected'} (${reason})`
+    card.opened(text, client.transport)
+  })
   client.on('message', (data) => card.received(data))
   client.on('refresh', ({ expiresIn }) => card.refreshed(expiresIn))
   const ignoreCloses = client.on('close', (close) => card.closed(close))
@@ -22,8 +24,13 @@ function byClient (url, newToken, card) {
   return { send: (text) => client.send(text), close: () => client.abort() }
 }
 
+/** Stands in for a proxy that blocks WebSockets: the upgrade goes to a URL that answers 404. */
+function byBlockedClient (url, newToken, card) {
+  return byClient(url, newToken, card, { WebSocket: () => new WebSocket(new URL('/blocked', url)) })
+}
+
 function watched (socket, card) {
-  socket.addEventListener('open', () => card.opened('Connected'))
+  socket.addEventListener('open', () => card.opened('Connected', 'websocket'))
   socket.addEventListener('message', ({ data }) => card.received(data))
   socket.addEventListener('close', ({ code, reason }) => card.closed({ code, reason }))
   return socket
@@ -54,6 +61,7 @@ function byCookie (url, newToken, card) {
 
 export const CARRIERS = {
   client: { label: 'reconnecting client', open: byClient, refreshes: true },
+  blocked: { label: 'client, WebSockets blocked', open: byBlockedClient, refreshes: true },
   query: { label: 'plain, query', open: byQuery },
   subprotocol: { label: 'plain, subprotocol', open: bySubprotocol },
   ticket: { label: 'plain, ticket', open: byTicket },
