@@ -1,6 +1,7 @@
 // Runs in the browser, and posts what it saw to /report.
 /* global location, WebSocket */
 import { connect } from 'fastify-ws-auth/client'
+import { httpFallback } from 'fastify-ws-auth/client/fallback'
 import { echoCompressed } from './compressed-echo.js'
 
 const url = `ws://${location.host}/session`
@@ -25,6 +26,12 @@ async function visit () {
   seen.compressed = await echoCompressed(new WebSocket(url, [`bearer.${token}`]))
   document.cookie = `session=${token}; SameSite=Strict`
   seen.cookie = await ask(new WebSocket(url), 'cookie')
+
+  // Its credential is the cookie, and its upgrade gets a 404.
+  const blocked = connect('/session', { fallback: httpFallback, WebSocket: () => new WebSocket(`${url}/blocked`) })
+  blocked.send('no WebSocket')
+  seen.fallback = [await blocked.next({ timeout: 30_000 }), blocked.transport]
+  await blocked.close()
 
   const client = connect('/session', { token: fetchToken })
   await new Promise((resolve) => client.on('open', resolve))

@@ -5,6 +5,7 @@ import { createServer } from 'node:net'
 import { tmpdir } from 'node:os'
 import { join } from 'node:path'
 import { build } from 'esbuild'
+import { addFallback } from 'fastify-ws-auth/fallback'
 import t from 'tap'
 import { sign, startApp } from '../helpers/app.js'
 import { findProgram } from '../helpers/programs.js'
@@ -61,7 +62,7 @@ async function runFirefox (t, url) {
   throw new Error(`Firefox ended: ${await once(child, 'exit')}`)
 }
 
-t.test('Firefox connects by subprotocol, query and cookie, reads compressed sends, and runs the client', { skip: firefox.skip, timeout: 110_000 }, async (t) => {
+t.test('Firefox connects by subprotocol, query and cookie, reads compressed sends, and runs the client and its fallback', { skip: firefox.skip, timeout: 110_000 }, async (t) => {
   const { outputFiles: [script] } = await build({
     entryPoints: [join(import.meta.dirname, 'firefox-page.js')], bundle: true, format: 'esm', write: false
   })
@@ -69,8 +70,9 @@ t.test('Firefox connects by subprotocol, query and cookie, reads compressed send
     tokenFrom: { cookie: 'session' },
     websocket: { options: { perMessageDeflate: true } }
   }, (app) => {
+    addFallback(app)
     addSessionRoute(app)
-    app.get('/', (request, reply) => reply.type('text/html')
+    app.get('/', (request, reply) => reply.type('text/html').header('referrer-policy', 'no-referrer')
       .send('<!doctype html><meta charset="utf-8"><script type="module" src="/page.js"></script>'))
     app.get('/page.js', (request, reply) => reply.type('text/javascript').send(script.text))
     app.get('/token', async (request) => sign({ sub: 'alice', jti: request.id }))
@@ -85,6 +87,7 @@ t.test('Firefox connects by subprotocol, query and cookie, reads compressed send
     anonymous: 1006,
     compressed: ALL_WHOLE,
     cookie: ['', 'cookie'],
+    fallback: ['no WebSocket', 'http'],
     bytes: [0, 255],
     revoked: 4401
   })
