@@ -79,17 +79,26 @@ function offer (host: HubHost, request: FastifyRequest, reply: FastifyReply): ob
   ]
 }
 
+/** What tells callers with no user apart. The cookie alone would also come from the site's other origins. */
+function marksOf (request: FastifyRequest): unknown[] {
+  const { origin, 'sec-fetch-site': site } = request.headers
+  const cookie = cookieOf(request)
+  if (cookie === undefined) {
+    throw new errors.FST_WS_AUTH_FALLBACK_BAD_REQUEST(`a user, or the cookie "${COOKIE}" from negotiate`)
+  }
+  // The app's own page names its origin in a POST, but not in a GET.
+  const isOwn = site === 'same-origin' || origin?.endsWith(`//${request.host}`)
+  return [cookie, isOwn ? undefined : origin]
+}
+
 function addressFor (host: HubHost, request: FastifyRequest): Address {
   const { origin, 'sec-fetch-site': site = 'same-origin' } = request.headers
   // Another site's image or link brings the visitor's cookies, and no origin to judge.
   if (origin === undefined && site !== 'same-origin') throw new errors.FST_WS_AUTH_ORIGIN_FORBIDDEN()
   const token = presented.get(request.raw)?.token
   if (token === undefined) throw new errors.FST_WS_AUTH_FALLBACK_BAD_REQUEST('the connection token as "id"')
-  const cookie = hasUser(request) ? null : cookieOf(request)
-  if (cookie === undefined) {
-    throw new errors.FST_WS_AUTH_FALLBACK_BAD_REQUEST(`a user, or the cookie "${COOKIE}" from negotiate`)
-  }
-  return addressOf(token, ownerOf(host, request), host.core.gatekeeper.tenantOf(grantOf(request)!.identity), cookie)
+  const tenant = host.core.gatekeeper.tenantOf(grantOf(request)!.identity)
+  return addressOf(token, ownerOf(host, request), tenant, hasUser(request) || marksOf(request))
 }
 
 /** A GET opens the connection or polls it. */

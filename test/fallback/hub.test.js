@@ -112,6 +112,8 @@ t.test('an anonymous caller needs the cookie from negotiate beside the id', asyn
   const attempt = { query: `id=${caller.token}`, body: invocation('1', 'echo', 'stolen') }
   t.equal(await thief.call('POST', attempt), UNKNOWN)
   t.equal(await thief.call('POST', { ...attempt, cookie: undefined }), '400 FALLBACK_BAD_REQUEST')
+  t.equal(await caller.call('POST', { ...attempt, origin: 'http://127.0.0.1:1' }), UNKNOWN, 'nor is the site enough')
+  t.equal(await caller.call('POST', { ...attempt, origin: server.origin }), 200)
 
   for (const transport of [ServerSentEvents, LongPolling]) {
     const client = buildClient(t, `${server.origin}/hub`, undefined, { transport })

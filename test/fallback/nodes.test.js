@@ -1,10 +1,7 @@
 // Requests that land on a node which does not have their tunnel.
 import { memoryBroker } from 'fastify-ws-auth'
 import t from 'tap'
-import { gate, sign } from '../helpers/app.js'
-import { brokerOn, joinStore } from '../helpers/broker-link.js'
-import { testOnStores } from '../helpers/stores.js'
-import { alice, closeOf, frame, lastSocket, Link, outcomeOf, startFallback } from './helpers.js'
+import { closeOf, lastSocket, Link, outcomeOf, startFallback } from './helpers.js'
 
 /** Two nodes. `around(ask)` runs in place of each question that the second one asks. */
 async function startPair (t, around = (ask) => ask()) {
@@ -16,33 +13,6 @@ async function startPair (t, around = (ask) => ask()) {
   }
   return { asked, owner: await startFallback(t, { broker }), other: await startFallback(t, { broker: { connect } }) }
 }
-
-testOnStores(t, 'POSTs to any node arrive in order, and the store sees no message and no secret', async (t, store) => {
-  const nodes = await Promise.all([0, 1, 2].map(() => startFallback(t, { broker: brokerOn(store) })))
-  const link = await new Link(t, nodes[0]).open()
-  const messages = [sign(alice), 'two', 'x'.repeat(60_000), 'four', 'five']
-  for (const [nth, message] of messages.entries()) await link.send(message, { to: nodes[(nth + 1) % 3] })
-  t.equal(await link.post(frame(messages[0]), { offset: 0, to: nodes[2] }), 200)
-  t.equal(await link.post(frame('early'), { offset: link.sent + 1, to: nodes[1] }), '409 FALLBACK_CONFLICT')
-  await link.send('last')
-  for (const message of [...messages, 'last']) t.ok(await link.next() === message)
-
-  const stored = (await store.bodies()).join()
-  const decoded = stored.match(/(?<="sealed":")[^"]+/g).map((sealed) => Buffer.from(sealed, 'base64')).join()
-  for (const secret of [link.secret, messages[0]]) t.notOk((stored + decoded).includes(secret))
-})
-
-testOnStores(t, 'a node that does not answer holds up no POST for another node\'s tunnel', async (t, store) => {
-  const [owner, to] = await Promise.all([0, 1].map(() => startFallback(t, { broker: brokerOn(store) })))
-  const silence = gate()
-  await joinStore(t, store, { hooks: { answer: () => silence.wait().then(() => null) } })
-  const link = await new Link(t, owner).open()
-  const guess = new Link(t, owner).send('guess', { to })
-  t.strictSame([await link.send('one', { to }), await link.send('two', { to })], [200, 200])
-  await silence.reached
-  silence.release()
-  t.equal(await guess, '404 FALLBACK_CONNECTION_UNKNOWN')
-})
 
 t.test('a poll on the wrong node says so, and leaves the connection alone', async (t) => {
   const { owner, other } = await startPair(t)

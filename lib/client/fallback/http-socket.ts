@@ -19,15 +19,14 @@ const LONGEST_PAUSE = 6400
 
 export type Emit = (type: string, event?: object) => void
 
-const sleep = (duration: number) => new Promise((resolve) => setTimeout(resolve, duration))
-
 const decoder = new TextDecoder('utf-8', { ignoreBOM: true })
 
 export const openHttpSocket = (url: string, protocols: string[], emit: Emit, receive: (data: Message) => void) => {
   const secret = crypto.getRandomValues(new Uint32Array(6)).join('-')
   const readFrames = createFrameReader()
   const unsent: Payload[] = []
-  const requests = new Set<AbortController>()
+  /** Each stops a request or a timer that is under way. */
+  const cancels = new Set<() => void>()
   let uploads: Promise<unknown> = Promise.resolve()
   let sent = 0
   let received = 0
@@ -41,18 +40,27 @@ export const openHttpSocket = (url: string, protocols: string[], emit: Emit, rec
     if (ended) return
     ended = true
     socket.readyState = SOCKET_CLOSING
-    for (const controller of requests) controller.abort()
+    for (const cancel of cancels) cancel()
     if (error && !closeEvent) emit('error', /^FST/.test((error as ClientError).code) ? { failure: error } : { error })
     emit('close', closeEvent ?? { code: ABNORMAL, reason: '' })
   }
+
+  /** Never resolves once the socket has ended. */
+  const sleep = (duration: number) => new Promise((resolve) => {
+    const cancel = () => clearTimeout(timer)
+    const timer = setTimeout(() => resolve(cancels.delete(cancel)), duration)
+    cancels.add(cancel)
+    if (ended) cancel()
+  })
 
   /** Each has a signal of its own, since Node keeps a listener on a signal for every request that had it. */
   const request = async <Result>(
     headers: Record<string, unknown>, read: (response: Response) => Promise<Result>, body?: Blob
   ) => {
     const controller = new AbortController()
-    requests.add(controller)
-    if (ended) controller.abort()
+    const cancel = () => controller.abort()
+    cancels.add(cancel)
+    if (ended) cancel()
     try {
       return await read(await fetch(url.replace('ws', 'http'), {
         method: body ? 'POST' : 'GET',
@@ -67,8 +75,8 @@ export const openHttpSocket = (url: string, protocols: string[], emit: Emit, rec
         referrerPolicy: 'origin'
       } as RequestInit))
     } finally {
-      requests.delete(controller)
-      controller.abort()
+      cancels.delete(cancel)
+      cancel()
     }
   }
 
@@ -95,7 +103,7 @@ export const openHttpSocket = (url: string, protocols: string[], emit: Emit, rec
         pause = 50
       } catch (error) {
         // The server ignores what it has already, so a repeat is safe.
-        if (ended || closeEvent || pause > LONGEST_PAUSE || (error as Response).status === 404) throw error
+        if (closeEvent || pause > LONGEST_PAUSE || (error as Response).status === 404) throw error
         await sleep(pause)
         pause *= 2
       }
@@ -160,7 +168,7 @@ export const openHttpSocket = (url: string, protocols: string[], emit: Emit, rec
     let before: number | undefined
     while (true) {
       await sleep(PATIENCE)
-      if (ended || resumed || (received && received < SMALL) || received >= (expected as number)) return
+      if (resumed || (received && received < SMALL) || received >= (expected as number)) return
       if (expected && received === before) break
       expected = await (uploads = uploads.then(() => post(new Blob([]))).catch(() => {}))
       before = received
