@@ -61,7 +61,7 @@ function byCookie (url, newToken, card) {
 
 export const CARRIERS = {
   client: { label: 'reconnecting client', open: byClient, refreshes: true },
-  blocked: { label: 'client, WebSockets blocked', open: byBlockedClient, refreshes: true },
+  blocked: { label: 'WebSockets blocked', open: byBlockedClient, refreshes: true },
   query: { label: 'plain, query', open: byQuery },
   subprotocol: { label: 'plain, subprotocol', open: bySubprotocol },
   ticket: { label: 'plain, ticket', open: byTicket },
