@@ -47,7 +47,12 @@ const SCENARIOS = {
   'resume-storm': 1,
   'resume-faults': 2,
   'hub-calls': 7,
-  'hub-broadcast': 9
+  'hub-broadcast': 9,
+  'fallback-open': 5,
+  'fallback-cpu': 9,
+  'fallback-heap': 2,
+  'fallback-faults': 2,
+  'fallback-size': 1
 }
 
 const USAGE = `Usage: npm run bench -- [scenario…] [--rounds N] [--beside RELEASE] [--quick] [--profile] [--write]

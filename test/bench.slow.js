@@ -74,6 +74,17 @@ test('streams, types and faults are measured', async (t) => {
   t.notMatch(stdout, /NaN|∞/)
 })
 
+test('the fallback is measured', async (t) => {
+  const runs = [['fallback-cpu', 'fallback-heap', 'fallback-size'], ['fallback-open'], ['fallback-faults']]
+  const stdout = (await Promise.all(runs.map((names) => bench(...names, '--quick')))).map((run) => run.stdout).join('')
+  t.match(stdout, /\| Socket\.IO polling +\| [\d.,]+ µs .*\| ≥ 3× cheaper /)
+  t.match(stdout, /\| heap, idle after sending +\| fallback +\| [\d.,]+ kB/)
+  t.match(stdout, /\| the upgrade hangs +\| fallback +\| [\d.,]+ ms/)
+  t.match(stdout, /\| its files in the client's own bundle +\| fallback +\| 0 /)
+  if (!redisServer.skip) t.match(stdout, /\| the node is killed +\| fastify-ws-auth \| 300 messages/)
+  t.notMatch(stdout, /NaN|∞/)
+})
+
 test('the check on calls with retry fails if the store forgets', { skip: redisServer.skip }, async (t) => {
   async function withForgetfulStore (stage) {
     const redis = await startRedis(stage)

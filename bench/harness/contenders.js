@@ -21,6 +21,12 @@ export const byHand = { name: BY_HAND, file: server('by-hand'), wire: 'plain' }
 export const socketIo = { name: SOCKET_IO, file: server('socket-io'), wire: 'socket.io' }
 export const onNode = [ours, byHand, socketIo]
 
+export const fallback = { ...ours, name: 'fallback', wire: 'streamed', options: { fallback: true } }
+export const webSocket = { name: 'WebSocket', file: ours.file, wire: 'ws-auth.v1' }
+export const polling = {
+  ...socketIo, name: `${SOCKET_IO} polling`, wire: 'socket.io polling', options: { transport: 'polling' }
+}
+
 const bunPath = process.env.BUN || packagedBun || 'bun'
 const probe = spawnSync(bunPath, ['--version'], { encoding: 'utf8' })
 if (process.env.BUN && probe.status !== 0) throw new Error(`BUN names ${bunPath}, which does not run`)

@@ -12,7 +12,7 @@ export class Side {
   async connect (users, first) {
     await this.load.call(
       'connect',
-      { port: this.port, wire: this.wire, ca: this.ca },
+      { port: this.port, wire: this.wire, ca: this.ca, uploadPort: this.uploadPort },
       Array.isArray(users) ? users : await logins(users, first)
     )
   }

@@ -13,14 +13,15 @@ export class Crowd extends Ledger {
   #audiences = new Map()
   #closes
 
-  async connect ({ port, wire, ca }, logins) {
+  async connect ({ port, wire, ca, uploadPort }, logins) {
     const secureContext = ca && createSecureContext({ ca })
-    this.wire = wires[wire]
+    this.wire = { ...wires[wire], uploadPort }
+    const { Client = RawClient } = this.wire
     this.#audiences.clear()
     const waiting = logins.values()
     await Promise.all(Array.from({ length: HANDSHAKES_AT_ONCE }, async () => {
       for (const login of waiting) {
-        const client = new RawClient(this, port, this.wire, login, secureContext)
+        const client = new Client(this, port, this.wire, login, secureContext)
         this.clients.push(client)
         await client.opened
       }

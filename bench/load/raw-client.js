@@ -46,10 +46,17 @@ export class RawClient {
     }
     this.#socket = secureContext ? connectSecurely({ ...options, secureContext }) : connect(options)
     this.#socket.on('error', this.#refuse).on('close', () => this.#end(NO_CLOSE_FRAME))
-    this.#socket.write(
-      `GET ${wire.path} HTTP/1.1\r\nHost: 127.0.0.1:${port}\r\nConnection: Upgrade\r\nUpgrade: websocket\r\n` +
-      `Sec-WebSocket-Version: 13\r\nSec-WebSocket-Key: YmVuY2htYXJrIG5vbmNlIQ==\r\n${wire.headers(token)}\r\n`
-    )
+    this.#socket.write(`GET ${wire.path} HTTP/1.1\r\nHost: 127.0.0.1:${port}\r\n${this.openingHeaders(wire)}\r\n`)
+  }
+
+  /** How the answer to its first request must begin. */
+  get acceptance () {
+    return 'HTTP/1.1 101'
+  }
+
+  openingHeaders (wire) {
+    return 'Connection: Upgrade\r\nUpgrade: websocket\r\nSec-WebSocket-Version: 13\r\n' +
+      `Sec-WebSocket-Key: YmVuY2htYXJrIG5vbmNlIQ==\r\n${wire.headers(this.token)}`
   }
 
   send (payload, opcode = TEXT) {
@@ -100,7 +107,7 @@ export class RawClient {
   #readResponse (text) {
     const headEnd = text.indexOf('\r\n\r\n')
     if (headEnd < 0) return 0
-    if (text.startsWith('HTTP/1.1 101')) {
+    if (text.startsWith(this.acceptance)) {
       this.#upgraded = true
       this.#wire.upgraded(this)
     } else {

@@ -1,8 +1,10 @@
 // What each kind of server speaks on top of WebSocket. A message travels between `prefix` and `suffix`.
 // `other` takes any other text, and gives `false` if that has no place in the protocol.
 // Where `call` is set, clients send between its `prefix` and `suffix`, and the reply is the message.
+// Where `Client` is set, that class carries the same over plain HTTP.
 import { SMALL } from '../harness/workload.js'
 import { BINARY } from './frames.js'
+import { PollingClient, StreamingClient } from './http-clients.js'
 
 const RECORD_END = '\x1e'
 
@@ -124,6 +126,7 @@ export const wires = {
   plain,
   deflate,
   'ws-auth.v1': managed,
+  streamed: { ...managed, Client: StreamingClient },
   channel,
   hub,
   'hub-messagepack': packingHub,
@@ -131,5 +134,6 @@ export const wires = {
   resuming,
   returning,
   'socket.io': socketIo,
+  'socket.io polling': { ...socketIo, Client: PollingClient },
   'socket.io calls': socketIoCalls
 }

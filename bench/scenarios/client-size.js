@@ -4,13 +4,16 @@ import { build } from 'esbuild'
 import { OURS, SOCKET_IO } from '../harness/contenders.js'
 import { under } from '../report/rows.js'
 
-async function sizeOf (contents) {
+/** Its size, minified and gzipped, and the files that were read for it. */
+export async function bundle (contents) {
   const stdin = { contents, resolveDir: fileURLToPath(new URL('.', import.meta.url)) }
-  const { outputFiles } = await build({
-    stdin, bundle: true, minify: true, format: 'esm', platform: 'browser', write: false
+  const { outputFiles, metafile } = await build({
+    stdin, bundle: true, minify: true, format: 'esm', platform: 'browser', write: false, metafile: true
   })
-  return gzipSync(outputFiles[0].contents).length / 1000
+  return { bytes: gzipSync(outputFiles[0].contents).length, files: Object.keys(metafile.inputs) }
 }
+
+const sizeOf = async (contents) => (await bundle(contents)).bytes / 1000
 
 export default async function clientSize () {
   const samples = {

@@ -5,7 +5,8 @@ import { AUDIENCE, ISSUER } from '../harness/workload.js'
 import { brokerAt, contend, jwtOptions, listen } from './common.js'
 
 contend(async ({
-  publicKey, onMessage, jwksUri, introspection, store, limits, resume, coalesce, perMessageDeflate = false, tls
+  publicKey, onMessage, jwksUri, introspection, store, limits, resume, coalesce, perMessageDeflate = false, tls,
+  fallback
 }) => {
   const app = Fastify({ https: tls })
   await app.register(wsAuth, {
@@ -18,6 +19,7 @@ contend(async ({
     limits,
     ...resume && { resume }
   })
+  if (fallback) (await import('fastify-ws-auth/fallback')).addFallback(app)
 
   const sequence = onMessage === 'check' ? new Sequence() : undefined
   app.get('/', { websocket: true, config: { wsAuth: coalesce ? { coalesce } : {} } }, (socket, request) => {

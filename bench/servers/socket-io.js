@@ -4,11 +4,11 @@ import Fastify from 'fastify'
 import { Server } from 'socket.io'
 import { contend, items, isPostgres, jwtOptions, listen, postgresPool, redisClient } from './common.js'
 
-contend(async ({ publicKey, onMessage, closeAtExpiry, store, resume }) => {
+contend(async ({ publicKey, onMessage, closeAtExpiry, store, resume, transport = 'websocket' }) => {
   const app = Fastify()
   await app.register(jwt, jwtOptions(publicKey))
   const io = new Server(app.server, {
-    transports: ['websocket'], serveClient: false, connectionStateRecovery: resume && {}
+    transports: [transport], httpCompression: false, serveClient: false, connectionStateRecovery: resume && {}
   })
 
   if (store && isPostgres(store)) {

@@ -2,8 +2,10 @@ import { once } from 'node:events'
 import { connect as dial, createServer } from 'node:net'
 import { setTimeout as sleep } from 'node:timers/promises'
 import { connect } from 'fastify-ws-auth/client'
+import { httpFallback } from 'fastify-ws-auth/client/fallback'
 import { io } from 'socket.io-client'
 import { startProxy } from '../../test/helpers/store-proxy.js'
+import { now } from '../harness/clock.js'
 import { OURS } from '../harness/contenders.js'
 import { pick } from '../harness/measure.js'
 import { login } from '../harness/tokens.js'
@@ -23,8 +25,10 @@ const all = { text: `all ${MESSAGES}`, isMet: ({ value }) => value === MESSAGES 
 
 /** By the contender's wire. Each gives a way to stop. */
 const clients = {
-  plain (port, token, onOpen, onMessage) {
-    const client = connect(`ws://127.0.0.1:${port}/`, { token: () => token, backoff: { min: RETRY, max: RETRY } })
+  streamed: (...args) => clients.plain(...args, httpFallback),
+  plain (port, token, onOpen, onMessage, fallback) {
+    const backoff = { min: RETRY, max: RETRY }
+    const client = connect(`ws://127.0.0.1:${port}/`, { token: () => token, backoff, fallback })
     client.on('error', () => {})
     client.on('open', onOpen)
     client.on('message', onMessage)
@@ -91,8 +95,11 @@ function countIntact (heard) {
   }).length
 }
 
-/** Takes `[contender, startStore]` pairs. */
-export async function underFaults (stage, contenders, faults) {
+/**
+ * Takes `[contender, startStore]` pairs. A contender may bring its own `startBalancer`.
+ * With `grace`, late messages have that many milliseconds more, and the longest wait for one is reported too.
+ */
+export async function underFaults (stage, contenders, faults, grace = 0) {
   const { token } = await login(0)
   const sides = []
   for (const [contender, startStore] of contenders) {
@@ -102,29 +109,38 @@ export async function underFaults (stage, contenders, faults) {
     sides.push({ ...contender, profiled: {}, store, link, start, survivor: await start(store) })
   }
 
-  async function trial ({ wire, survivor, store, link }, home, { after, strike, patience = PATIENCE }) {
-    const balancer = await startBalancer(stage, home.port, survivor.port)
+  async function trial (side, home, { after, strike, patience = PATIENCE }) {
+    const { wire, survivor, store, link } = side
+    const balancer = await (side.startBalancer ?? startBalancer)(stage, home.port, survivor.port, side)
     const heard = []
+    const times = []
     let stop, striking
     const fault = () => { striking = strike({ balancer, home, store, link }) }
     await new Promise((resolve) => {
-      stop = clients[wire](balancer.port, token, resolve, (text) => heard.push(text) === after && fault())
+      stop = clients[wire](balancer.port, token, resolve, (text) => {
+        times.push(now())
+        if (heard.push(text) === after) fault()
+      })
     })
     if (after === 0) fault()
+    times.push(now())
     await survivor.server.call('send', { first: 0, count: MESSAGES, perTurn: 1, pause: PAUSE })
     await striking
+    for (const end = now() + grace; heard.length < MESSAGES && now() < end;) await sleep(10)
     await sleep(patience)
     stop()
     if (heard.length < after) throw new Error(`only ${heard.length} messages arrived before the fault was due`)
-    return countIntact(heard)
+    return { intact: countIntact(heard), wait: Math.max(...times.slice(1).map((time, nth) => time - times[nth])) }
   }
 
   const samples = await stage.compare('faults', sides, async (side) => {
     const home = await side.start(side.link)
-    const counts = {}
-    for (const [work, fault] of Object.entries(faults)) counts[work] = await trial(side, home, fault)
-    return counts
+    const results = {}
+    for (const [work, fault] of Object.entries(faults)) results[work] = await trial(side, home, fault)
+    return results
   }, () => {})
-  return Object.keys(faults)
-    .map((work) => ({ work, unit: 'messages', samples: pick(samples, work), targets: { [OURS]: all } }))
+  return Object.keys(faults).flatMap((work) => [
+    { work, unit: 'messages', samples: pick(pick(samples, work), 'intact'), targets: { [OURS]: all } },
+    ...grace ? [{ work: `longest wait, ${work}`, unit: 'ms', samples: pick(pick(samples, work), 'wait') }] : []
+  ])
 }
