@@ -150,10 +150,15 @@ export class Bridge {
       }
     } finally {
       if (!isAnotherUnderWay) this.#uploading.delete(address.name)
-      // Node would read the rest of the body, and a closing server would wait for an idle socket.
-      const isLast = !request.complete || shutdown.hasBegun
-      if (isLast && request.httpVersionMajor === 1) response.setHeader('connection', 'close')
+      // Node would read the rest of the body.
+      if (!request.complete && request.httpVersionMajor === 1) response.setHeader('connection', 'close')
     }
+  }
+
+  /** A server that has stopped listening would wait for a socket that falls idle only afterwards. */
+  hangUpIfLast (response: ServerResponse): void {
+    const { socket, httpVersionMajor } = response.req
+    response.on('finish', () => this.root.server.listening || httpVersionMajor !== 1 || socket.end())
   }
 
   /** For a poll whose tunnel is not on this node. */

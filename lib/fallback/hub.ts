@@ -107,6 +107,7 @@ async function download (bridge: Bridge, host: HubHost, request: FastifyRequest,
   // A proxy has stripped the upgrade.
   if (headers['sec-websocket-key'] !== undefined) throw new errors.FST_WS_AUTH_UPGRADE_REQUIRED()
   const address = addressFor(host, request)
+  bridge.hangUpIfLast(reply.raw)
   const wantsEvents = headers.accept?.includes('text/event-stream') === true
   const tunnel = wantsEvents ? undefined : bridge.relay.local(address.name)
   if (tunnel === undefined && !wantsEvents) await bridge.refuseIfElsewhere(address)
@@ -126,6 +127,7 @@ async function download (bridge: Bridge, host: HubHost, request: FastifyRequest,
 }
 
 async function upload (bridge: Bridge, host: HubHost, request: FastifyRequest, reply: FastifyReply): Promise<string> {
+  bridge.hangUpIfLast(reply.raw)
   await bridge.upload(addressFor(host, request), reply.raw, {
     maxBytes: host.batchLimit(host.route.limits.maxPayload, request.server.websocketServer.options.maxPayload),
     toFrames: (body) => request.method === 'DELETE' ? GOODBYE : toFrame(BINARY, body)

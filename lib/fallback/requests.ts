@@ -65,6 +65,7 @@ async function serve (bridge: Bridge, request: IncomingMessage, response: Server
   const origin = originOf(request)
   const address = addressOf(secret, origin)
 
+  if (!isOpening) bridge.hangUpIfLast(response)
   if (isOpening) {
     bridge.open(
       address, request.url!, { ...headers, origin }, headers[PROTOCOLS_HEADER],
@@ -93,7 +94,7 @@ async function poll (bridge: Bridge, address: Address, response: ServerResponse,
   } else {
     // The client must not go on with a gap. Its next link can resume.
     tunnel.destroy()
-    throw new errors.FST_WS_AUTH_FALLBACK_CONFLICT('the answer to an earlier poll was lost')
+    throw new errors.FST_WS_AUTH_FALLBACK_CONFLICT('the client has left, or has lost the answer to a poll')
   }
 }
 

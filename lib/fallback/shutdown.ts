@@ -1,6 +1,10 @@
 import type { Socket } from 'node:net'
+import { setTimeout as sleep } from 'node:timers/promises'
 import type { FastifyInstance } from 'fastify'
 import { withDeadline } from '../support/async.js'
+
+/** How long a connection has for its first byte, once the server has stopped listening. */
+const GRACE = 100
 
 /** A gentle close needs the clients' answers, which come in new requests. So the server listens until `ended`. */
 export function listenUntil (app: FastifyInstance, ended: () => Promise<unknown>, timeout: number): void {
@@ -18,10 +22,12 @@ export function dropUnusedConnections ({ server }: FastifyInstance): void {
   for (const event of ['connection', 'secureConnection']) {
     server.on(event, (socket: Socket) => sockets.add(socket.on('close', forget)))
   }
-  // No hook runs in the step in which the server stops accepting.
+  // No hook runs when the server stops accepting.
   const { close } = server
   server.close = function (...args) {
-    for (const socket of sockets) if (socket.bytesRead === 0) socket.destroy()
+    sleep(GRACE, undefined, { ref: false }).then(() => {
+      for (const socket of sockets) if (socket.bytesRead === 0) socket.destroy()
+    })
     return close.apply(this, args)
   }
 }

@@ -135,6 +135,15 @@ t.test('behind a proxy that holds responses back, the same connection goes on in
   const client = blockedClient(t, { url: `${server.url}/greets` })
   client.send('one')
   t.strictSame([await client.next(), await client.next()], ['hello 1', 'one'])
+
+  const leaving = blockedClient(t, { url: `${server.url}/greets` })
+  await leaving.next()
+  const left = closeOf(lastSocket(server))
+  leaving.on('message', () => leaving.abort())
+  leaving.send('its answer ends a poll')
+  t.equal(await left, 1006)
+  t.match(server.app.logs.join(), /the client has left/)
+
   const closed = next(client, 'close')
   await server.app.close()
   t.matchStrict(await closed, { code: 1001 })

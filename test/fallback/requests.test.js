@@ -6,7 +6,7 @@ import t from 'tap'
 import { CLOSE, PING, PONG } from '../../dist/lib/protocol/fallback.js'
 import { createApp, echo, gate, sign, startApp } from '../helpers/app.js'
 import { fakeClock } from '../helpers/clock.js'
-import { bearer, rawSocket } from '../helpers/handshake.js'
+import { bearer, exchange, rawSocket } from '../helpers/handshake.js'
 import { alice, arrival, begin, closeOf, frame, lastSocket, Link, outcomeOf, startFallback } from './helpers.js'
 
 const UNKNOWN = '404 FALLBACK_CONNECTION_UNKNOWN'
@@ -244,6 +244,16 @@ t.test('a cut response ends the connection, also during the handshake', async (t
   opening.destroy()
   await new Promise((resolve) => { held.done = resolve; held.release() })
   await new Promise(setImmediate)
+})
+
+t.test('a closing app does not wait for the kept-alive socket of a late answer', async (t) => {
+  const server = await startFallback(t)
+  const { secret } = new Link(t, server)
+  const socket = await rawSocket(server.port)
+  const closing = arrival(server).then(() => server.app.close())
+  const head = ['GET /ws HTTP/1.1', 'host: test', `ws-auth-link: ${secret}`, 'ws-auth-offset: 0', 'sec-ws-auth: 1']
+  t.equal((await exchange(socket, `${head.join('\r\n')}\r\n\r\n`)).status, 404)
+  await closing
 })
 
 t.test('a closing app still hears a POST, takes no new link, and waits for no unused connection', async (t) => {

@@ -38,9 +38,11 @@ export const openHttpSocket = (url: string, protocols: string[], emit: Emit, rec
 
   const end = (error?: unknown) => {
     if (ended) return
+    for (const cancel of cancels) cancel()
+    // Between two polls there is no response to cut. A poll with a wrong offset ends the connection too.
+    if (needsPoll()) request({ [OFFSET_HEADER]: 0 }, readBody).catch(() => {})
     ended = true
     socket.readyState = SOCKET_CLOSING
-    for (const cancel of cancels) cancel()
     if (error && !closeEvent) emit('error', /^FST/.test((error as ClientError).code) ? { failure: error } : { error })
     emit('close', closeEvent ?? { code: ABNORMAL, reason: '' })
   }
