@@ -1,5 +1,7 @@
 import { once } from 'node:events'
 import { createServer } from 'node:http'
+import { setFlagsFromString } from 'node:v8'
+import { runInNewContext } from 'node:vm'
 import t from 'tap'
 import WebSocket, { WebSocketServer } from 'ws'
 import { queueOf } from '../channels/helpers.js'
@@ -95,6 +97,18 @@ t.test('a refusal over HTTP has its close code', async (t) => {
 
 t.test('a server with no fallback gives a clear code', async (t) => {
   t.matchStrict(await next(blockedClient(t, await startApp(t)), 'error'), { code: 'FST_WS_AUTH_FALLBACK_UNAVAILABLE' })
+})
+
+t.test('abort() ends the stream after a garbage collection too', async (t) => {
+  const server = await startFallback(t)
+  const client = blockedClient(t, server)
+  await next(client, 'open')
+  setFlagsFromString('--expose-gc')
+  for (let round = 0; round < 3; round++) await new Promise(setImmediate).then(runInNewContext('() => gc()'))
+  const closed = closeOf(lastSocket(server))
+  client.abort()
+  t.equal(await closed, 1006)
+  t.notMatch(server.app.logs.join(), /did not answer a ping/)
 })
 
 t.test('a POST that fails is sent again, and arrives once', async (t) => {

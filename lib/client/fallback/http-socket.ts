@@ -149,10 +149,14 @@ export const openHttpSocket = (url: string, protocols: string[], emit: Emit, rec
   const readBody = async (response: Response) => {
     if (response.headers.get('content-type') !== FRAMES_TYPE) throw refusal(response)
     const reader = response.body!.getReader()
+    // After a garbage collection, Node's `fetch` no longer heeds the signal.
+    const cancel = () => reader.cancel().catch(() => {})
+    cancels.add(cancel)
     for (let chunk; (chunk = (await reader.read()).value); await resumed) {
       received += chunk.length
       for (const frame of readFrames(chunk)) if (!ended) take(...frame)
     }
+    cancels.delete(cancel)
   }
 
   const poll = () => request({ [OFFSET_HEADER]: received }, readBody)
