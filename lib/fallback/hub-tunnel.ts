@@ -1,4 +1,5 @@
 import type { IncomingMessage, ServerResponse } from 'node:http'
+import type { WriteCallback } from '../compat/ws.js'
 import { BINARY, CLOSE, createFrameReader, type Frame, frameHeader, PING, PONG, TEXT } from '../protocol/fallback.js'
 import { type Receipt, Tunnel } from './tunnel.js'
 
@@ -47,13 +48,13 @@ export class HubTunnel extends Tunnel {
     if (this.stage !== 'polling') super.abandoned()
   }
 
-  protected override carry (bytes: Buffer, done: () => void): void {
+  protected override carry (bytes: Buffer, done: WriteCallback): void {
     const frames = this.#read(bytes)
     const messages = frames.filter(([opcode]) => opcode === TEXT || opcode === BINARY).map(([, payload]) => payload)
-    const carried = (): void => {
+    const carried: WriteCallback = (error) => {
       // No peer answers within the server's own write.
       if (messages.length < frames.length) setImmediate(() => this.#answer(frames))
-      done()
+      done(error)
     }
     // The end of the tunnel tells the client of a close. A ping has to wait for a poll, which is the sign of life.
     if (messages.length === 0 && frames.some(([opcode]) => opcode === CLOSE)) return carried()

@@ -52,7 +52,7 @@ export function addTransports ({ host, scope, url, fullUrl }: DeclaredHub, bridg
   // So late that it runs first, while the URL is still whole.
   scope.addHook('onReady', async () => beforeFirstLogLine(scope, (request) => {
     const { raw, method } = request
-    if (!raw.url!.includes('id=') || raw.headers.upgrade !== undefined) return
+    if (!raw.url!.includes('id=') || raw.headers.upgrade?.toLowerCase() === 'websocket') return
     const { config } = request.routeOptions
     const isPreflight = method === 'OPTIONS' && isPathOf(fullUrl.replace(/\/$/, ''), raw.url!.replace(/\/?\?.*/, ''))
     if (isPreflight || isSocketOf(host, config) || Object(config)[kHost] === host) takeToken(request)

@@ -2,7 +2,8 @@ import type { IncomingMessage, ServerResponse } from 'node:http'
 import type { Socket } from 'node:net'
 import { Duplex } from 'node:stream'
 import type { FastifyRequest } from 'fastify'
-import { writeAtOnce } from '../compat/ws.js'
+import { writeAtOnce, type WriteCallback } from '../compat/ws.js'
+import { errors } from '../support/errors.js'
 
 /** Below the time after which common proxies give up on an answer. */
 const LONGEST_POLL = 25_000
@@ -47,9 +48,8 @@ export abstract class Tunnel extends Duplex {
   bytesWritten = 0
   /** The response that takes the next bytes. */
   #response: ServerResponse | undefined
-  /** The response whose last bytes have not left yet. */
-  #flushing: ServerResponse | undefined
-  #waiting: [bytes: Buffer, done: () => void] | undefined
+  /** The write that is not done. Its bytes wait for a poll, or are leaving in `response`. */
+  #write: { readonly bytes: Buffer, readonly done: WriteCallback, readonly response?: ServerResponse } | undefined
   #timer: NodeJS.Timeout | undefined
 
   constructor (request: IncomingMessage, response: ServerResponse) {
@@ -83,10 +83,9 @@ export abstract class Tunnel extends Duplex {
   poll (response: ServerResponse): void {
     this.#detach()?.writeHead(204, NO_STORE).end()
     this.#attach(response)
-    this.#setTimer(LONGEST_POLL, () => this.#send(NO_BYTES))
-    const waiting = this.#waiting
-    this.#waiting = undefined
-    if (waiting !== undefined) this.#send(...waiting)
+    this.#setTimer(LONGEST_POLL, () => this.#endPoll(NO_BYTES))
+    const write = this.#write
+    if (write !== undefined && write.response === undefined) this.#send(write.bytes, write.done)
   }
 
   /** Ends the streamed response, which makes a proxy that holds it back let go of it. */
@@ -105,19 +104,19 @@ export abstract class Tunnel extends Duplex {
     if (this.writable) this.push(bytes)
   }
 
-  protected carry (bytes: Buffer, done: () => void): void {
+  protected carry (bytes: Buffer, done: WriteCallback): void {
     this.#send(bytes, done)
   }
 
   override _read (): void {}
 
-  override _write (chunk: Buffer, _encoding: unknown, done: () => void): void {
+  override _write (chunk: Buffer, _encoding: unknown, done: WriteCallback): void {
     if (this.stage === 'opening') this.#answerUpgrade(chunk, done)
     else if (this.stage === 'refusing') this.#send(chunk, done)
     else this.carry(chunk, done)
   }
 
-  override _writev (chunks: Array<{ chunk: Buffer }>, done: () => void): void {
+  override _writev (chunks: Array<{ chunk: Buffer }>, done: WriteCallback): void {
     this._write(Buffer.concat(chunks.map(({ chunk }) => chunk)), undefined, done)
   }
 
@@ -130,23 +129,25 @@ export abstract class Tunnel extends Duplex {
   override _destroy (error: Error | null, done: (error: Error | null) => void): void {
     const response = this.#detach()
     clearTimeout(this.#timer)
-    this.#waiting = undefined
     if (this.stage === 'opening') response?.destroy()
     else if (this.stage === 'polling') response?.writeHead(204, NO_STORE).end()
     else response?.end()
     // Like a destroyed socket, it delivers only what the kernel takes at once.
-    if (this.#flushing !== undefined) setImmediate(() => this.#flushing?.destroy())
+    setImmediate(() => {
+      this.#write?.response?.destroy()
+      this.#finishWrite(new errors.FST_WS_AUTH_CONNECTION_CLOSED())
+    })
     done(error)
   }
 
-  #answerUpgrade (chunk: Buffer, done: () => void): void {
+  #answerUpgrade (chunk: Buffer, done: WriteCallback): void {
     const response = this.#response
-    // Another `upgrade` listener has answered, for a URL that has no fallback.
-    if (this.request === undefined || response === undefined) {
-      this.destroy()
-      return
-    }
     const { status, headers, rest } = readAnswer(chunk)
+    // Another `upgrade` listener has answered for a URL that has no fallback, or a hook has written something else.
+    if (this.request === undefined || response === undefined || !(status === 101 || (status >= 200 && status < 600))) {
+      this.destroy()
+      return done(new errors.FST_WS_AUTH_CONNECTION_CLOSED())
+    }
     // A page cannot read why its WebSocket was refused. It reads this only if the app's own CORS headers allow that.
     if (status !== 101) for (const name of response.getHeaderNames()) response.removeHeader(name)
     const passed = headers.filter(([name]) => !HOP_HEADER.test(name))
@@ -166,7 +167,7 @@ export abstract class Tunnel extends Duplex {
       const ending = response.req.httpVersionMajor === 1 && { connection: 'close' }
       response.writeHead(200, { ...this.#headers(), ...ending }).flushHeaders()
     }
-    this.#send(greeting ?? NO_BYTES, () => rest.length > 0 ? this.carry(rest, done) : done())
+    this.#send(greeting ?? NO_BYTES, (error) => rest.length > 0 && !error ? this.carry(rest, done) : done(error))
   }
 
   #headers (): Record<string, string> {
@@ -179,24 +180,27 @@ export abstract class Tunnel extends Duplex {
     }
   }
 
-  #send (bytes: Buffer, done = (): void => {}): void {
+  #send (bytes: Buffer, done: WriteCallback): void {
     const response = this.#response
-    if (response === undefined) {
-      this.#waiting = [bytes, done]
-      return
-    }
-    this.bytesWritten += bytes.length
-    const isDirect = this.stage === 'streaming' && response.req.httpVersionMajor === 1 && response.socket !== null
+    const isDirect = this.stage === 'streaming' && response?.req.httpVersionMajor === 1 && response.socket !== null
     const written = isDirect ? writeAtOnce(response.socket!, bytes) : 0
+    if (response !== undefined) this.bytesWritten += bytes.length
     if (written === bytes.length && this.stage !== 'polling') return done()
 
-    if (bytes.length > 0) this.#flushing = response
-    const flushed = (): void => {
-      if (this.#flushing === response) this.#flushing = undefined
-      done()
-    }
-    if (this.stage !== 'polling') response.write(bytes.subarray(written), flushed)
-    else this.#detach()!.writeHead(200, { ...this.#headers(), 'content-length': bytes.length }).end(bytes, flushed)
+    this.#write = { bytes, done, response }
+    if (response === undefined) return
+    if (this.stage === 'polling') this.#endPoll(bytes, () => this.#finishWrite())
+    else response.write(bytes.subarray(written), (error) => this.#finishWrite(error))
+  }
+
+  #endPoll (bytes: Buffer, onFlushed?: () => void): void {
+    this.#detach()!.writeHead(200, { ...this.#headers(), 'content-length': bytes.length }).end(bytes, onFlushed)
+  }
+
+  #finishWrite (error?: Error | null): void {
+    const write = this.#write
+    this.#write = undefined
+    write?.done(error)
   }
 
   #attach (response: ServerResponse): void {
@@ -204,6 +208,8 @@ export abstract class Tunnel extends Duplex {
     // The app's `connectionTimeout` does not end an idle WebSocket either.
     response.socket?.setTimeout(0)
     response.on('close', () => {
+      // No later poll can make up for bytes that were cut off.
+      if (this.#write?.response === response) this.destroy()
       if (this.#response !== response) return
       this.#detach()
       this.abandoned()

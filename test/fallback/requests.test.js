@@ -64,12 +64,16 @@ t.test('a refusal is the upgrade\'s own, and another origin cannot read it', asy
   const server = await startFallback(t, {}, (app) => {
     const onRequest = async (request, reply) => reply.code(418).header('set-cookie', ['a=1', 'b=2']).send('private')
     app.get('/teapot', { websocket: true, onRequest }, echo)
+    app.get('/junk', { websocket: true, onRequest: ({ socket }) => { socket.write('junk') } }, echo)
   })
   t.equal(await outcomeOf(new Link(t, server).ask(null)), '401 TOKEN_MISSING')
   const response = await new Link(t, server, { path: '/teapot' }).ask(alice, { origin: 'https://other.example' })
   t.strictSame([response.statusCode, await text(response)], [418, 'private'])
   t.strictSame(response.headers['set-cookie'], ['a=1', 'b=2'])
   t.equal(response.headers['access-control-allow-origin'], undefined)
+
+  const [{ code }] = await once(new Link(t, server, { path: '/junk' }).begin('GET').end(), 'error')
+  t.equal(code, 'ECONNRESET')
 
   await server.app.wsAuth.drain({ over: 0 })
   t.equal(await outcomeOf(new Link(t, server).ask()), '503 SHUTTING_DOWN', 'a proxy can try another node')
@@ -174,8 +178,10 @@ t.test('a link goes from its stream to polls with nothing lost, and ends at a ga
   t.strictSame(await polled, ['two'])
 
   const closed = closeOf(lastSocket(server))
+  const unsent = new Promise((resolve) => lastSocket(server).send('never polled', resolve))
   t.equal(await outcomeOf(link.beginPoll({ offset: link.received - 1 }).answered), CONFLICT)
   t.equal(await closed, 1006)
+  t.equal((await unsent).code, 'FST_WS_AUTH_CONNECTION_CLOSED')
 })
 
 t.test('a quiet poll is answered, and a client that stops polling is dropped', async (t) => {
