@@ -20,8 +20,18 @@ const LONGEST_PAUSE = 1000
 /** What would make the upgrade differ from a WebSocket's, or holds a secret of the fallback's. */
 const LEFT_OUT = /^(?::|ws-auth-|content-length$|transfer-encoding$|sec-websocket-|sec-ws-auth$)/
 
+/** The upgrade that a GET stands for. Its other headers are the GET's own. */
+interface Opening {
+  readonly url: string
+  readonly origin: string | undefined
+  readonly protocols?: string
+  readonly createTunnel: () => Tunnel
+  /** Answers, if the URL has no fallback. */
+  readonly refuseUrl?: () => void
+}
+
 /** One POST. */
-export interface Upload {
+interface Upload {
   readonly maxBytes: number
   /** How many bytes the client has sent before, if its protocol says so. */
   readonly offset?: number
@@ -90,14 +100,15 @@ export class Bridge {
   }
 
   /**
-   * Sends an upgrade for `url` through the server, as `injectWS` does, with a new tunnel as its socket.
-   * From here on the plugin sees a WebSocket. `refuseUrl` has to answer if the URL has no fallback.
+   * Sends an upgrade through the server, as `injectWS` does, with a new tunnel as its socket.
+   * From here on the plugin sees a WebSocket.
    */
-  open (
-    { name, key }: Address, url: string, given: IncomingHttpHeaders, protocols: string | undefined,
-    createTunnel: () => Tunnel, refuseUrl?: () => void
-  ): void {
+  open ({ name, key }: Address, response: ServerResponse, opening: Opening): void {
+    const { url, origin, protocols, createTunnel, refuseUrl } = opening
     const { tunnels } = this.relay
+    const given: IncomingHttpHeaders = { ...response.req.headers, origin }
+    // A response that waits behind another never hears of its client's end.
+    if (response.socket === null) throw conflict('it is pipelined')
     if (tunnels.has(name)) throw conflict('the connection is open already')
     // By now @fastify/websocket may have stopped listening.
     if (this.core.shutdown.hasBegun) throw new errors.FST_WS_AUTH_SHUTTING_DOWN()

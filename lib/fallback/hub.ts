@@ -3,16 +3,16 @@
 import { randomBytes } from 'node:crypto'
 import type { IncomingMessage } from 'node:http'
 import type { FastifyReply, FastifyRequest } from 'fastify'
-import { beforeFirstLogLine, changeUrl, takeRequests } from '../compat/fastify.js'
-import { redactUrl } from '../core/handshake/query-secrets.js'
+import { beforeFirstLogLine, takeRequests } from '../compat/fastify.js'
 import { grantOf } from '../core/identity/credential.js'
 import type { HubHost } from '../hub/host.js'
 import { checkPolicy, ownerOf } from '../hub/negotiate.js'
-import { asHandler, asHook, HTTP_ROUTE, isPathOf, isSocketOf, mendSlash } from '../hub/routes.js'
+import {
+  asHandler, asHook, hideConnectionToken, HTTP_ROUTE, isPathOf, mendSlash, presentedTokens
+} from '../hub/routes.js'
 import type { DeclaredHub } from '../hub/watch.js'
 import { BINARY } from '../protocol/fallback.js'
 import { errors } from '../support/errors.js'
-import { isRecord } from '../support/expect.js'
 import { type Address, addressOf } from './address.js'
 import { type Bridge, namedOrigin } from './bridge.js'
 import { GOODBYE, HubTunnel, toFrame } from './hub-tunnel.js'
@@ -27,8 +27,8 @@ const hasUser = (request: FastifyRequest): boolean => grantOf(request)!.identity
 
 const kHost = Symbol('fastify-ws-auth.hub')
 
-/** Each request's connection token, and its URL as it was before the secrets were taken out. */
-const presented = new WeakMap<IncomingMessage, { readonly token: string, readonly url: string }>()
+/** Each request's URL as it came, before its secrets were taken out and the app's `rewriteUrl` ran. */
+const wholeUrls = new WeakMap<IncomingMessage, string>()
 
 export function addTransports ({ host, scope, url, fullUrl }: DeclaredHub, bridge: Bridge): void {
   if (host.http !== undefined) return
@@ -46,26 +46,17 @@ export function addTransports ({ host, scope, url, fullUrl }: DeclaredHub, bridg
     handler: asHandler(host, (_host, request, reply) => upload(bridge, host, request, reply))
   })
   takeRequests(scope, (raw) => {
-    if (raw.url!.includes('id=')) mendSlash(scope, fullUrl, raw)
+    if (!raw.url!.includes('id=')) return false
+    mendSlash(scope, fullUrl, raw)
+    wholeUrls.set(raw, raw.url!)
     return false
   })
-  // So late that it runs first, while the URL is still whole.
-  scope.addHook('onReady', async () => beforeFirstLogLine(scope, (request) => {
-    const { raw, method } = request
-    if (!raw.url!.includes('id=') || raw.headers.upgrade?.toLowerCase() === 'websocket') return
-    const { config } = request.routeOptions
-    const isPreflight = method === 'OPTIONS' && isPathOf(fullUrl.replace(/\/$/, ''), raw.url!.replace(/\/?\?.*/, ''))
-    if (isPreflight || isSocketOf(host, config) || Object(config)[kHost] === host) takeToken(request)
-  }))
-}
-
-function takeToken ({ raw, query }: FastifyRequest): void {
-  // The upgrade goes through the app's `rewriteUrl` again.
-  const url = (raw as { originalUrl?: string }).originalUrl ?? raw.url!
-  changeUrl(raw, (whole) => redactUrl(whole, ['id'], (_name, token) => {
-    if (!presented.has(raw)) presented.set(raw, { token, url })
-  }))
-  if (isRecord(query)) delete query.id
+  beforeFirstLogLine(scope, (request) => {
+    const { method, url: asked } = request
+    if (!asked.includes('id=')) return
+    const isPreflight = method === 'OPTIONS' && isPathOf(fullUrl.replace(/\/$/, ''), asked.replace(/\/?\?.*/, ''))
+    if (isPreflight || Object(request.routeOptions.config)[kHost] === host) hideConnectionToken(request)
+  })
 }
 
 function offer (host: HubHost, request: FastifyRequest, reply: FastifyReply): object[] {
@@ -95,7 +86,7 @@ function addressFor (host: HubHost, request: FastifyRequest): Address {
   const { origin, 'sec-fetch-site': site = 'same-origin' } = request.headers
   // Another site's image or link brings the visitor's cookies, and no origin to judge.
   if (origin === undefined && site !== 'same-origin') throw new errors.FST_WS_AUTH_ORIGIN_FORBIDDEN()
-  const token = presented.get(request.raw)?.token
+  const token = wholeUrls.has(request.raw) ? presentedTokens.get(request) : undefined
   if (token === undefined) throw new errors.FST_WS_AUTH_FALLBACK_BAD_REQUEST('the connection token as "id"')
   const tenant = host.core.gatekeeper.tenantOf(grantOf(request)!.identity)
   return addressOf(token, ownerOf(host, request), tenant, hasUser(request) || marksOf(request))
@@ -120,10 +111,11 @@ async function download (bridge: Bridge, host: HubHost, request: FastifyRequest,
   }
   if (tunnel?.stage === 'polling') return tunnel.poll(takeOver())
   const ownOrigin = headers['sec-fetch-site'] && `${request.protocol}://${request.host}`
-  bridge.open(
-    address, presented.get(raw)!.url, { ...headers, origin: namedOrigin(headers) ?? ownOrigin }, undefined,
-    () => new HubTunnel(raw, takeOver(), wantsEvents)
-  )
+  bridge.open(address, reply.raw, {
+    url: wholeUrls.get(raw)!,
+    origin: namedOrigin(headers) ?? ownOrigin,
+    createTunnel: () => new HubTunnel(raw, takeOver(), wantsEvents)
+  })
 }
 
 async function upload (bridge: Bridge, host: HubHost, request: FastifyRequest, reply: FastifyReply): Promise<string> {

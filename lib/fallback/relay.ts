@@ -25,6 +25,9 @@ const MEMORY = 120_000
 const BYTES_PER_SECOND = 1024 * 1024
 const BYTES_PER_UPLOAD = 1024
 
+/** What waits for that rate is in memory. So an upload is refused if it would have this long to wait for others. */
+const LONGEST_QUEUE = 5000
+
 interface Lookup {
   readonly name: string
   resolve (holder: string | undefined): void
@@ -100,10 +103,11 @@ export class Relay implements Feature {
 
   async #forward ({ name, key }: Address, holder: string, bytes: Buffer, offset?: number) {
     const now = Date.now()
-    const cost = BYTES_PER_UPLOAD + bytes.length
-    const until = refilledAt(this.#buckets.get(holder)?.until ?? 0, now, cost, BYTES_PER_SECOND)
+    const before = this.#buckets.get(holder)?.until ?? 0
+    if (before > now + LONGEST_QUEUE) throw new errors.FST_WS_AUTH_LIMIT_EXCEEDED('on POSTs that go through the broker')
+    const until = refilledAt(before, now, BYTES_PER_UPLOAD + bytes.length, BYTES_PER_SECOND)
     this.#buckets.set(holder, { until })
-    if (until > now + 1000) await sleep(until - now - 1000)
+    if (until > now + 1000) await sleep(until - now - 1000, undefined, { ref: false })
 
     const isReceipt = (answer: BrokerValue): boolean => answer !== null
     const answers = await this.#link.ask({ ...COMMAND, tunnel: name, sealed: seal(key, bytes), offset }, isReceipt)

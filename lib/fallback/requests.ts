@@ -38,13 +38,7 @@ export function serveClient (bridge: Bridge, request: IncomingMessage, response:
   const { headers, method } = request
   const isPreflight = method === 'OPTIONS' && headers['access-control-request-headers']?.includes(LINK_HEADER)
   if (headers[LINK_HEADER] === undefined && !isPreflight) return false
-  // As with a WebSocket, any page may ask. The handshake judges its origin, and later requests need the same one.
-  if (headers.origin !== undefined) {
-    response.setHeader('access-control-allow-origin', headers.origin)
-    response.setHeader('access-control-allow-credentials', 'true')
-  }
-  if (isPreflight) response.writeHead(204, PREFLIGHT).end()
-  else serve(bridge, request, response).catch((error: unknown) => refuse(bridge, response, error))
+  serve(bridge, request, response).catch((error: unknown) => refuse(bridge, response, error))
   return true
 }
 
@@ -58,8 +52,17 @@ function originOf ({ headers }: IncomingMessage): string | undefined {
 async function serve (bridge: Bridge, request: IncomingMessage, response: ServerResponse): Promise<void> {
   const headers = request.headers as Record<string, string | undefined>
   const { [LINK_HEADER]: secret, [OFFSET_HEADER]: offset } = headers
+  // As with a WebSocket, any page may ask. The handshake judges its origin, and later requests need the same one.
+  if (headers.origin !== undefined) {
+    response.setHeader('access-control-allow-origin', headers.origin)
+    response.setHeader('access-control-allow-credentials', 'true')
+  }
+  if (secret === undefined) {
+    response.writeHead(204, PREFLIGHT).end()
+    return
+  }
   const isOpening = request.method === 'GET' && offset === undefined
-  if (!SECRET.test(secret!) || !['GET', 'POST'].includes(request.method!) || !(isOpening || OFFSET.test(offset!))) {
+  if (!SECRET.test(secret) || !['GET', 'POST'].includes(request.method!) || !(isOpening || OFFSET.test(offset!))) {
     throw new errors.FST_WS_AUTH_FALLBACK_BAD_REQUEST(`a GET or a POST with ${LINK_HEADER} and ${OFFSET_HEADER}`)
   }
   const origin = originOf(request)
@@ -67,11 +70,13 @@ async function serve (bridge: Bridge, request: IncomingMessage, response: Server
 
   if (!isOpening) bridge.hangUpIfLast(response)
   if (isOpening) {
-    bridge.open(
-      address, request.url!, { ...headers, origin }, headers[PROTOCOLS_HEADER],
-      () => new FrameTunnel(request, response),
-      () => refuse(bridge, response, new errors.FST_WS_AUTH_FALLBACK_UNAVAILABLE())
-    )
+    bridge.open(address, response, {
+      url: request.url!,
+      origin,
+      protocols: headers[PROTOCOLS_HEADER],
+      createTunnel: () => new FrameTunnel(request, response),
+      refuseUrl: () => refuse(bridge, response, new errors.FST_WS_AUTH_FALLBACK_UNAVAILABLE())
+    })
   } else if (request.method === 'GET') {
     await poll(bridge, address, response, Number(offset))
   } else {

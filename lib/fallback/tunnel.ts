@@ -154,6 +154,8 @@ export abstract class Tunnel extends Duplex {
     for (const [name] of passed) response.setHeader(name, passed.flatMap((pair) => pair[0] === name ? pair[1] : []))
     if (status !== 101) {
       this.stage = 'refusing'
+      // No heartbeat watches a caller who was refused.
+      this.#setTimer(LONGEST_GAP, () => this.destroy())
       response.writeHead(status, NO_STORE)
       return this.#send(rest, done)
     }
@@ -189,7 +191,9 @@ export abstract class Tunnel extends Duplex {
 
     this.#write = { bytes, done, response }
     if (response === undefined) return
-    if (this.stage === 'polling') this.#endPoll(bytes, () => this.#finishWrite())
+    const { socket } = response.req
+    // Node says that a response has finished even if its socket broke on the way.
+    if (this.stage === 'polling') this.#endPoll(bytes, () => this.#finishWrite(socket.errored))
     else response.write(bytes.subarray(written), (error) => this.#finishWrite(error))
   }
 

@@ -17,10 +17,10 @@ import { announceHub } from './watch.js'
 
 type Step<Result> = (host: HubHost, request: FastifyRequest, reply: FastifyReply) => Promise<Result>
 
-/** What an upgrade's `id` parameter held. */
-const presentedTokens = new WeakMap<FastifyRequest, string>()
+/** What a request's `id` parameter held. */
+export const presentedTokens = new WeakMap<FastifyRequest, string>()
 
-export const isSocketOf = (host: HubHost, config: object | undefined): boolean => Object(config)[kNamespace] === host
+const isSocketOf = (host: HubHost, config: object | undefined): boolean => Object(config)[kNamespace] === host
 
 /** 'anonymous' only has the caller identified. A hook applies the socket's policy, wherever that came from. */
 export const HTTP_ROUTE = { policy: 'anonymous', schema: { hide: true } as object }
@@ -38,7 +38,9 @@ export function declareRoutes (app: FastifyInstance, url: string, host: HubHost)
     if (host.http !== undefined) route.http = 'like-upgrade'
     await host.compile(app, route)
   })
-  beforeFirstLogLine(app, (request) => hideConnectionToken(host, request))
+  beforeFirstLogLine(app, (request) => {
+    if (request.url?.includes('id=') && isSocketOf(host, request.routeOptions.config)) hideConnectionToken(request)
+  })
 
   app.get(url, {
     ...host.settings.routeOptions,
@@ -57,10 +59,15 @@ export function declareRoutes (app: FastifyInstance, url: string, host: HubHost)
   app.register(async (scope) => {
     // Neither request has a body, but some clients and proxies name a type all the same.
     scope.removeAllContentTypeParsers()
-    scope.addContentTypeParser('*', (_request, _body, done) => done(null))
+    scope.addContentTypeParser('*', { parseAs: 'buffer' }, (_request, _body, done) => done(null))
     const checking = (check: Step<void>) => ({ ...HTTP_ROUTE, preValidation: asHook(host, check) })
     scope.post(`${base}/negotiate`, checking(checkPolicy), asHandler(host, negotiate))
     scope.post(`${base}/refresh`, checking(checkRefresh), asHandler(host, refresh))
+  })
+  // The fallback's routes, which read their bodies themselves.
+  app.register(async (scope) => {
+    scope.removeAllContentTypeParsers()
+    scope.addContentTypeParser('*', (_request, _body, done) => done(null))
     await announceHub({ host, scope, url, fullUrl })
   })
   return fullUrl
@@ -83,8 +90,7 @@ export function asHandler (host: HubHost, answer: Step<unknown>) {
 }
 
 /** The connection token comes as `id`, a name too common to hide on every route. */
-function hideConnectionToken (host: HubHost, request: FastifyRequest): void {
-  if (!request.raw.url?.includes('id=') || !isSocketOf(host, request.routeOptions.config)) return
+export function hideConnectionToken (request: FastifyRequest): void {
   const keepFirst = (_name: string, token: string): void => {
     if (!presentedTokens.has(request)) presentedTokens.set(request, token)
   }

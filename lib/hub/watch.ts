@@ -5,7 +5,7 @@ import type { HubHost } from './host.js'
 
 export interface DeclaredHub {
   readonly host: HubHost
-  /** Where its HTTP routes are declared. No body is read there. */
+  /** For more routes. No body is read there. */
   readonly scope: FastifyInstance
   /** As the app gave it, and with the prefix. */
   readonly url: string

@@ -9,6 +9,7 @@ import { TENANTS } from '../channels/helpers.js'
 import { sign, startApp } from '../helpers/app.js'
 import { fakeClock } from '../helpers/clock.js'
 import { bearer } from '../helpers/handshake.js'
+import { until } from '../helpers/redis.js'
 import { buildClient, handshake, invocation } from '../hub/helpers.js'
 import { alice, arrival, begin, closeOf, lastSocket, outcomeOf, startFallback } from './helpers.js'
 
@@ -64,7 +65,7 @@ t.test('the app\'s CORS headers are on every answer, and no token is logged', as
   const server = await startFallback(t, {}, async (app) => {
     await app.register(cors, { origin: true, credentials: true })
     addHub(app, '/hub')
-  })
+  }, { genReqId: ({ url }) => /access_token=.*/.exec(url)?.[0] ?? 'none' })
   const origin = 'https://app.example'
   const caller = await negotiate(t, server)
   const token = sign(alice)
@@ -142,6 +143,29 @@ t.test('polls follow SignalR\'s rules, and a POST finds its connection from any 
   t.equal(await caller.call('DELETE', { to }), 200)
   t.strictSame([await second, await closed], [204, 1000])
   t.equal(await caller.call('POST', { body: handshake }), UNKNOWN)
+})
+
+t.test('a poll that is cut while it carries messages ends the connection', async (t) => {
+  const server = await startHub(t, { limits: { maxBufferedBytes: 64e6 } })
+  const caller = await startPolling(t, server)
+  const closed = closeOf(lastSocket(server))
+  lastSocket(server).send(Buffer.alloc(32e6))
+  const poll = caller.send('GET')
+  await poll.answered
+  poll.socket.resetAndDestroy()
+  t.equal(await closed, 1006)
+  t.notMatch(server.app.logs.join(), /did not answer a ping/)
+})
+
+t.test('past a few seconds\' worth, what waits for the broker is refused', async (t) => {
+  const broker = memoryBroker()
+  const [server, to] = [await startHub(t, {}, { broker }), await startHub(t, {}, { broker })]
+  const [large, small] = [await startPolling(t, server), await startPolling(t, server)]
+  const waiting = large.send('POST', { to, body: Buffer.alloc(8e6) })
+  const body = '{"type":6}\x1e'
+  t.equal(await until(async () => await small.call('POST', { to, body }) === '429 LIMIT_EXCEEDED'), true)
+  t.equal(await small.call('POST', { body }), 200, 'its own node has no such limit')
+  waiting.destroy()
 })
 
 t.test('a move to another tenant closes the connection', async (t) => {

@@ -121,6 +121,16 @@ t.test('only the secret names a link', async (t) => {
   t.equal(await link.next(), 'own')
 })
 
+t.test('a pipelined request opens no link', async (t) => {
+  const server = await startFallback(t)
+  const opening = (connection) => ['GET /ws HTTP/1.1', 'host: test', `connection: ${connection}`, 'sec-ws-auth: 1',
+    `ws-auth-link: ${new Link(t, server).secret}`, '', ''].join('\r\n')
+  const { answer } = await exchange(server.port, opening('keep-alive') + opening('close'))
+  t.strictSame(answer.match(/FST_WS_AUTH_\w+(?=","error)/g), [
+    'FST_WS_AUTH_TOKEN_MISSING', 'FST_WS_AUTH_FALLBACK_CONFLICT'
+  ])
+})
+
 t.test('a POST that is repeated, out of order, oversized or unfinished delivers nothing', async (t) => {
   const server = await startFallback(t, { limits: { handshakeTimeout: 5000 } })
   const link = await new Link(t, server).open()

@@ -83,8 +83,9 @@ export function hideQuerySecrets (
   })
 
   // The router answers a path that it cannot decode by quoting the URL, before there is a request to log.
+  // And like a WebSocket, an EventSource has no place for a token but its URL.
   app.server.prependListener('request', (raw: RawRequest) => {
-    if (raw.url?.includes('=') && !isPlainPath(raw.url)) redact(raw)
+    if (raw.url?.includes('=') && (raw.headers.accept === 'text/event-stream' || !isPlainPath(raw.url))) redact(raw)
   })
   // Fastify logs this error at trace level, and it holds the bytes of the request that Node could not parse.
   app.server.prependListener('clientError', (error: Error & { rawPacket?: Buffer }) => { delete error.rawPacket })
