@@ -67,6 +67,7 @@ export type ClientErrorCode =
   | 'FST_WS_AUTH_UNSUPPORTED'
   | 'FST_WS_AUTH_FALLBACK_UNAVAILABLE'
   | 'FST_WS_AUTH_FALLBACK_WRONG_NODE'
+  | 'FST_WS_AUTH_FALLBACK_CONNECTION_UNKNOWN'
 
 export interface ClientError extends Error {
   code: ClientErrorCode

@@ -54,7 +54,7 @@ export const readOptions = (options: ClientOptions = {}, defaultWebSocket: Clien
   check(options, {
     token: callback,
     WebSocket: callback,
-    fallback: callback,
+    fallback: [isFunction, 'httpFallback'],
     shouldReconnect: callback,
     connectTimeout: duration,
     closeTimeout: duration,

@@ -41,7 +41,8 @@ function createBridge (app: FastifyInstance, core: Core): Bridge {
  * addFallback(app)
  */
 export function addFallback (app: AnyApp, ...options: never[]): void {
-  expectArgument(typeof app?.addHook === 'function' && options.length === 0, 'addFallback() takes only the app')
+  expectArgument(typeof app?.addHook === 'function' && options.length === 0,
+    'write addFallback(app): it takes no options, and is no plugin for app.register()')
   const core = coreToGuard(app, 'the fallback')
   if (!(core.shutdown instanceof Shutdown)) refuseOtherVersion('a second copy of it')
   if (process.versions.bun) {

@@ -22,7 +22,7 @@ export const CHANGES = {
     'set $passed ""; if (-f $document_root/upgrades) { set $passed $http_upgrade; } proxy_set_header Upgrade $passed;'
   ],
   buffer: ['proxy_http_version 1.1;', '$& proxy_buffering on; proxy_ignore_headers X-Accel-Buffering;'],
-  noTls: ['listen 443 ssl;', 'listen 443;'],
+  noTls: ['listen 443 ssl http2;', 'listen 443;'],
   ownAddress: ['proxy_http_version 1.1;', '$& proxy_bind 127.0.0.2;'],
   sticky: ['least_conn;', 'ip_hash;'],
   byUrl: ['least_conn;', 'hash $request_uri;'],

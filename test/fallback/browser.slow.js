@@ -75,6 +75,15 @@ t.test('in Chromium, behind nginx', { skip: skip || chromium.skip, timeout: 300_
 
   const token = sign({ sub: 'alice' })
 
+  await t.test('a page can have more clients than HTTP/1.1 has connections', async (t) => {
+    const { origin } = await deploy(t, { changes: [stripUpgrade], scheme: 'https', prepare: servePage })
+    const { run } = await (await newVisitor(t))(origin)
+    for (let count = 0; count < 8; count++) await run('watch', { url: '/ws', token })
+    await run('sendOnAll', 'hello')
+    const reports = await untilEach(run, ({ messages }) => messages.length > 0)
+    t.strictSame(reports.map(({ messages }) => messages), Array(8).fill(['hello']))
+  })
+
   // In Node, the official client throws an uncaught error at this point.
   await t.test('the official client fails to start if its events are held back, and does not try polling', async (t) => {
     const options = { limits: { handshakeTimeout: 2000 } }

@@ -95,8 +95,19 @@ t.test('a refusal over HTTP has its close code', async (t) => {
   t.matchStrict(await next(blockedClient(t, server), 'error'), { code: 'FST_WS_AUTH_FORBIDDEN', cause: { code: 4403 } })
 })
 
+t.test('a hook\'s refusal over HTTP has its status and message', async (t) => {
+  const server = await startFallback(t, {}, (app) => app.addHook('onRequest', async () => {
+    throw Object.assign(new Error('The trial is over'), { statusCode: 404, code: 'TRIAL' })
+  }))
+  const expected = { code: 'FST_WS_AUTH_CONNECTION_FAILED', message: 'The fallback got 404. The trial is over' }
+  t.matchStrict(await next(blockedClient(t, server), 'error'), expected)
+})
+
 t.test('a server with no fallback gives a clear code', async (t) => {
-  t.matchStrict(await next(blockedClient(t, await startApp(t)), 'error'), { code: 'FST_WS_AUTH_FALLBACK_UNAVAILABLE' })
+  const client = blockedClient(t, await startApp(t))
+  const code = 'FST_WS_AUTH_FALLBACK_UNAVAILABLE'
+  const [error, close] = await Promise.all([next(client, 'error'), next(client, 'close')])
+  t.strictSame([error.code, close.reason], [code, code], 'useChannel shows the reason')
 })
 
 t.test('abort() ends the stream after a garbage collection too', async (t) => {
@@ -126,14 +137,15 @@ t.test('a POST that fails is sent again, and arrives once', async (t) => {
   t.equal(faults.length, 0)
 })
 
-t.test('a link whose POSTs find no connection ends', async (t) => {
+t.test('a link whose POSTs reach a node with no shared broker ends, and says so', async (t) => {
   const server = await startFallback(t)
   const client = blockedClient(t, server)
   await next(client, 'open')
   const closed = closeOf(lastSocket(server))
-  interceptFetch(t, (fetch, { method }) => method === 'POST' ? new Response('', { status: 404 }) : fetch())
+  const [other, { fetch }] = [await startFallback(t), globalThis]
+  interceptFetch(t, (_fetch, init) => fetch(`${other.origin}/ws`, init))
   client.send('lost')
-  t.matchStrict(await next(client, 'error'), { code: 'FST_WS_AUTH_CONNECTION_FAILED', cause: { message: /404/ } })
+  t.matchStrict(await next(client, 'error'), { code: 'FST_WS_AUTH_FALLBACK_CONNECTION_UNKNOWN', message: /broker/ })
   t.equal(await closed, 1006)
 })
 

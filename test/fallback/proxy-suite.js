@@ -124,8 +124,8 @@ export async function testBehindNginx (t, { scheme, prepare, enter }) {
         t.equal(crossedNodes(stream, ({ method }) => method === 'POST'), spreads, 'whether another node took POSTs')
 
         // A request is logged at its end, and the stream is among the last to end.
-        await until(() => logs().includes('"GET /ws HTTP/1.1" 200'))
-        t.match(logs(), /"POST \/ws HTTP\/1.1" 200/)
+        await until(() => /"GET \/ws HTTP\S+" 200/.test(logs()))
+        t.match(logs(), /"POST \/ws HTTP\S+" 200/)
         for (const hidden of [...tokens, stream.headers['ws-auth-link']]) t.notOk(logs().includes(hidden))
       })
 

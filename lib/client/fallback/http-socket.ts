@@ -17,6 +17,15 @@ const SMALL = 1000
 /** A POST is tried again after pauses that double, up to this one. In all, they outlast the death of a node. */
 const LONGEST_PAUSE = 6400
 
+/** The server's codes that tell of a mistake in the set-up. The client passes them on. */
+const SERVERS_CODES = /FALLBACK_(UNAVAILABLE|WRONG_NODE|CONNECTION_UNKNOWN)/
+
+/** What is thrown for an answer that does not belong to an open link. */
+interface Refusal {
+  status?: number
+  failure?: ClientError
+}
+
 export type Emit = (type: string, event?: object) => void
 
 const decoder = new TextDecoder('utf-8', { ignoreBOM: true })
@@ -36,15 +45,15 @@ export const openHttpSocket = (url: string, protocols: string[], emit: Emit, rec
   let resume: (() => void) | undefined
   let resumed: Promise<void> | undefined
 
-  const end = (error?: unknown) => {
+  const end = (error?: Refusal) => {
     if (ended) return
     for (const cancel of cancels) cancel()
     // Between two polls there is no response to cut. A poll with a wrong offset ends the connection too.
     if (needsPoll()) request({ [OFFSET_HEADER]: 0 }, readBody).catch(() => {})
     ended = true
     socket.readyState = SOCKET_CLOSING
-    if (error && !closeEvent) emit('error', /^FST/.test((error as ClientError).code) ? { failure: error } : { error })
-    emit('close', closeEvent ?? { code: ABNORMAL, reason: '' })
+    if (error && !closeEvent) emit('error', { error, ...error })
+    emit('close', closeEvent ?? { code: ABNORMAL, reason: error?.failure?.code ?? '' })
   }
 
   /** Never resolves once the socket has ended. */
@@ -82,15 +91,18 @@ export const openHttpSocket = (url: string, protocols: string[], emit: Emit, rec
     }
   }
 
-  const refusal = ({ status }: Response) => status === 421
-    ? clientError('FALLBACK_WRONG_NODE', 'Polling needs sticky sessions')
-    : !received && !polling && [200, 404, 426].includes(status)
-        ? clientError('FALLBACK_UNAVAILABLE', 'The WebSocket failed, and the URL has no addFallback()')
-        : Object.assign(new Error(`Unexpected server response: ${status}`), { status })
+  const refusal = async (response: Response) => {
+    const { status } = response
+    const { code, message = '' } = await response.json().catch(() => ({})) as Record<string, string>
+    const isUnserved = status === 200 || status === 426
+    const name = isUnserved ? 'FALLBACK_UNAVAILABLE' : SERVERS_CODES.exec(code!)?.[0] ?? 'CONNECTION_FAILED'
+    const problem = isUnserved ? 'The server needs addFallback()' : message
+    return { status, failure: clientError(name as 'CONNECTION_FAILED', `The fallback got ${status}. ${problem}`) }
+  }
 
   /** Gives how many bytes the server has sent. */
   const post = (body: Blob) => request({ [OFFSET_HEADER]: sent }, async (response) => {
-    if (!response.ok) throw refusal(response)
+    if (!response.ok) throw await refusal(response)
     return Number(await response.text())
   }, body)
 
@@ -105,7 +117,7 @@ export const openHttpSocket = (url: string, protocols: string[], emit: Emit, rec
         pause = 50
       } catch (error) {
         // The server ignores what it has already, so a repeat is safe.
-        if (closeEvent || pause > LONGEST_PAUSE || (error as Response).status === 404) throw error
+        if (closeEvent || pause > LONGEST_PAUSE || (error as Refusal).status === 404) throw error
         await sleep(pause)
         pause *= 2
       }
@@ -147,7 +159,7 @@ export const openHttpSocket = (url: string, protocols: string[], emit: Emit, rec
   }
 
   const readBody = async (response: Response) => {
-    if (response.headers.get('content-type') !== FRAMES_TYPE) throw refusal(response)
+    if (response.headers.get('content-type') !== FRAMES_TYPE) throw await refusal(response)
     const reader = response.body!.getReader()
     // After a garbage collection, Node's `fetch` no longer heeds the signal.
     const cancel = () => reader.cancel().catch(() => {})
@@ -201,7 +213,7 @@ export const openHttpSocket = (url: string, protocols: string[], emit: Emit, rec
   }
 
   // As with a WebSocket, a link that breaks after it has opened has no error but its close.
-  download().catch((error) => (!received || /^FST/.test(error.code)) && error).then((error) => closeEvent || end(error))
+  download().catch((error) => (!received || error.status === 421) && error).then((error) => closeEvent || end(error))
   watchStream().catch(end)
   return socket
 }
