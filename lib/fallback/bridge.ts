@@ -2,6 +2,7 @@
 import { randomBytes } from 'node:crypto'
 import { type IncomingHttpHeaders, IncomingMessage, type ServerResponse } from 'node:http'
 import type { Socket } from 'node:net'
+import type { Readable } from 'node:stream'
 import { setTimeout as sleep } from 'node:timers/promises'
 import type { FastifyInstance, FastifyReply, FastifyRequest } from 'fastify'
 import { beforeFirstLogLine, lineageOf, rootOf } from '../compat/fastify.js'
@@ -33,6 +34,8 @@ interface Opening {
 /** One POST. */
 interface Upload {
   readonly maxBytes: number
+  /** The body, if a hook has put another stream in the request's place. */
+  readonly source?: Readable
   /** How many bytes the client has sent before, if its protocol says so. */
   readonly offset?: number
   /** Turns the body into a client's frames, if it is not frames already. */
@@ -46,12 +49,12 @@ export const namedOrigin = ({ origin, referer = '' }: IncomingHttpHeaders): stri
 const conflict = (problem: string): Error => new errors.FST_WS_AUTH_FALLBACK_CONFLICT(problem)
 
 /** A body may take `timeout` for each 64 KiB. */
-function readBody (request: IncomingMessage, maxBytes: number, timeout: number): Promise<Buffer> {
+function readBody (request: IncomingMessage, { maxBytes, source = request }: Upload, timeout: number): Promise<Buffer> {
   const body = new GrowingBuffer()
   return new Promise((resolve, reject) => {
     const fail = (error: Error): void => {
       clearTimeout(timer)
-      request.off('data', add)
+      source.off('data', add)
       reject(error)
     }
     const giveUp = (): void => fail(new errors.FST_WS_AUTH_FALLBACK_UNFINISHED())
@@ -61,9 +64,10 @@ function readBody (request: IncomingMessage, maxBytes: number, timeout: number):
       if (body.length % MAX_POST_BYTES + chunk.length >= MAX_POST_BYTES) timer.refresh()
       body.append(chunk, maxBytes)
     }
-    if (request.destroyed) return giveUp()
+    if (request.aborted || source.destroyed) return giveUp()
     // Under HTTP/2, a body that was cut off has an `end` too.
-    request.on('data', add).on('aborted', giveUp).on('end', () => {
+    request.on('aborted', giveUp)
+    source.on('data', add).on('error', giveUp).on('end', () => {
       clearTimeout(timer)
       resolve(body.bytes)
     })
@@ -138,7 +142,8 @@ export class Bridge {
   }
 
   /** Hands a POST's body to its tunnel, whole or not at all. Gives how many bytes that tunnel has sent. */
-  async upload (address: Address, response: ServerResponse, { maxBytes, offset, toFrames }: Upload): Promise<number> {
+  async upload (address: Address, response: ServerResponse, upload: Upload): Promise<number> {
+    const { maxBytes, offset, toFrames } = upload
     const { req: request } = response
     const { limits, shutdown } = this.core
     const isAnotherUnderWay = this.#uploading.has(address.name)
@@ -148,7 +153,7 @@ export class Bridge {
       this.#uploading.add(address.name)
       // No body is read, or given to the broker, for a tunnel that does not exist.
       const deliver = await this.relay.routeTo(address)
-      const body = await readBody(request, maxBytes, limits.handshakeTimeout)
+      const body = await readBody(request, upload, limits.handshakeTimeout)
       const frames = toFrames?.(body) ?? body
       for (let pause = 5; ; pause = Math.min(2 * pause, LONGEST_PAUSE)) {
         const receipt = await deliver(frames, offset)
@@ -177,7 +182,7 @@ export class Bridge {
     if (await this.relay.lookUp(name) !== undefined) throw new errors.FST_WS_AUTH_FALLBACK_WRONG_NODE()
   }
 
-  /** Runs ahead of every hook, so a tunnel reaches nothing but the guarded socket routes of the scopes. */
+  /** Runs ahead of every hook, so a tunnel reaches no route but the guarded socket routes of the scopes. */
   #checkRoute (request: FastifyRequest, reply: FastifyReply): void {
     const tunnel: unknown = request.raw.socket
     if (!(tunnel instanceof Tunnel)) return

@@ -2,6 +2,7 @@
 // request is an ordinary HTTP request that has to pass the hub's policy, as the principal who opened the connection.
 import { randomBytes } from 'node:crypto'
 import type { IncomingMessage } from 'node:http'
+import type { Readable } from 'node:stream'
 import type { FastifyReply, FastifyRequest } from 'fastify'
 import { beforeFirstLogLine, takeRequests } from '../compat/fastify.js'
 import { grantOf } from '../core/identity/credential.js'
@@ -54,8 +55,9 @@ export function addTransports ({ host, scope, url, fullUrl }: DeclaredHub, bridg
   beforeFirstLogLine(scope, (request) => {
     const { method, url: asked } = request
     if (!asked.includes('id=')) return
-    const isPreflight = method === 'OPTIONS' && isPathOf(fullUrl.replace(/\/$/, ''), asked.replace(/\/?\?.*/, ''))
-    if (isPreflight || Object(request.routeOptions.config)[kHost] === host) hideConnectionToken(request)
+    const hasNoRoute = method === 'OPTIONS' || request.is404
+    const isStray = hasNoRoute && isPathOf(fullUrl.replace(/\/$/, ''), asked.replace(/\/?\?.*/, ''))
+    if (isStray || Object(request.routeOptions.config)[kHost] === host) hideConnectionToken(request)
   })
 }
 
@@ -122,6 +124,7 @@ async function upload (bridge: Bridge, host: HubHost, request: FastifyRequest, r
   bridge.hangUpIfLast(reply.raw)
   await bridge.upload(addressFor(host, request), reply.raw, {
     maxBytes: host.batchLimit(host.route.limits.maxPayload, request.server.websocketServer.options.maxPayload),
+    source: request.body as Readable | undefined,
     toFrames: (body) => request.method === 'DELETE' ? GOODBYE : toFrame(BINARY, body)
   })
   return ''

@@ -37,10 +37,11 @@ interface Lookup {
 export const unknownConnection = (): Error => new errors.FST_WS_AUTH_FALLBACK_CONNECTION_UNKNOWN()
 
 /** Whose rate a tunnel's uploads count against. A caller who was refused has none, and is not found. */
-function holderOf ({ isOpen, request }: Tunnel): string | undefined {
-  if (!isOpen || (connectionOf(request!.raw) ?? handshakeOf(request!.raw)?.early) === undefined) return undefined
-  const { identity, ip } = request!
-  return addressOf(identity?.issuer, identity?.user ?? networkOf(String(ip))).name
+function holderOf ({ request }: Tunnel): string | undefined {
+  const connection = connectionOf(request!.raw)
+  if (connection === undefined && handshakeOf(request!.raw)?.early === undefined) return undefined
+  const { issuer, user } = connection?.identity ?? {}
+  return addressOf(issuer, connection?.tenant, user ?? networkOf(String(request!.ip))).name
 }
 
 export class Relay implements Feature {

@@ -70,6 +70,11 @@ export abstract class Tunnel extends Duplex {
     return this.stage === 'streaming' || this.stage === 'polling'
   }
 
+  /** The peer's timeout may be that of a whole HTTP/2 session. */
+  setTimeout (): this {
+    return this
+  }
+
   /** Takes the client's bytes, unless it has them already. It holds one upload that the server has not read. */
   receive (bytes: Buffer, offset = this.bytesRead): Receipt {
     if (offset + bytes.length <= this.bytesRead) return this.bytesWritten
@@ -111,9 +116,15 @@ export abstract class Tunnel extends Duplex {
   override _read (): void {}
 
   override _write (chunk: Buffer, _encoding: unknown, done: WriteCallback): void {
-    if (this.stage === 'opening') this.#answerUpgrade(chunk, done)
-    else if (this.stage === 'refusing') this.#send(chunk, done)
-    else this.carry(chunk, done)
+    if (this.isOpen) return this.carry(chunk, done)
+    if (this.stage === 'refusing') return this.#send(chunk, done)
+    try {
+      this.#answerUpgrade(chunk, done)
+    } catch (error) {
+      // A hook may write what is no answer, or one that HTTP/2 cannot carry.
+      this.destroy()
+      done(error as Error)
+    }
   }
 
   override _writev (chunks: Array<{ chunk: Buffer }>, done: WriteCallback): void {
@@ -141,27 +152,25 @@ export abstract class Tunnel extends Duplex {
   }
 
   #answerUpgrade (chunk: Buffer, done: WriteCallback): void {
-    const response = this.#response
+    const response = this.#response!
     const { status, headers, rest } = readAnswer(chunk)
-    // Another `upgrade` listener has answered for a URL that has no fallback, or a hook has written something else.
-    if (this.request === undefined || response === undefined || !(status === 101 || (status >= 200 && status < 600))) {
-      this.destroy()
-      return done(new errors.FST_WS_AUTH_CONNECTION_CLOSED())
-    }
+    // Another `upgrade` listener has answered, for a URL that has no fallback.
+    if (this.request === undefined) throw new errors.FST_WS_AUTH_FALLBACK_UNAVAILABLE()
+    // Early hints come ahead of the answer.
+    if (status === 103) return rest.length > 0 ? this.#answerUpgrade(rest, done) : done()
     // A page cannot read why its WebSocket was refused. It reads this only if the app's own CORS headers allow that.
     if (status !== 101) for (const name of response.getHeaderNames()) response.removeHeader(name)
     const passed = headers.filter(([name]) => !HOP_HEADER.test(name))
     for (const [name] of passed) response.setHeader(name, passed.flatMap((pair) => pair[0] === name ? pair[1] : []))
     if (status !== 101) {
+      response.writeHead(status, NO_STORE)
       this.stage = 'refusing'
       // No heartbeat watches a caller who was refused.
       this.#setTimer(LONGEST_GAP, () => this.destroy())
-      response.writeHead(status, NO_STORE)
       return this.#send(rest, done)
     }
 
     const greeting = this.greeting(headers.find(([name]) => name === 'sec-websocket-protocol')?.[1] ?? '')
-    this.stage = greeting === undefined ? 'polling' : 'streaming'
     if (greeting !== undefined) {
       // Without chunks, all receivers of a broadcast get the same bytes. And an nginx that buffers then holds even
       // the first bytes, which the client notices. With chunks, it would hold only the ends of large messages.
@@ -169,6 +178,7 @@ export abstract class Tunnel extends Duplex {
       const ending = response.req.httpVersionMajor === 1 && { connection: 'close' }
       response.writeHead(200, { ...this.#headers(), ...ending }).flushHeaders()
     }
+    this.stage = greeting === undefined ? 'polling' : 'streaming'
     this.#send(greeting ?? NO_BYTES, (error) => rest.length > 0 && !error ? this.carry(rest, done) : done(error))
   }
 
@@ -210,7 +220,7 @@ export abstract class Tunnel extends Duplex {
   #attach (response: ServerResponse): void {
     this.#response = response
     // The app's `connectionTimeout` does not end an idle WebSocket either.
-    response.socket?.setTimeout(0)
+    if (response.req.httpVersionMajor === 1) response.socket?.setTimeout(0)
     response.on('close', () => {
       // No later poll can make up for bytes that were cut off.
       if (this.#write?.response === response) this.destroy()
@@ -235,7 +245,7 @@ export abstract class Tunnel extends Duplex {
 
 // What hooks, schemes and Fastify ask of `request.socket`.
 for (const name of [
-  'remotePort', 'remoteFamily', 'localAddress', 'localPort', 'address', 'setNoDelay', 'setKeepAlive', 'setTimeout',
+  'remotePort', 'remoteFamily', 'localAddress', 'localPort', 'address', 'setNoDelay', 'setKeepAlive',
   'encrypted', 'authorized', 'authorizationError', 'servername', 'getPeerCertificate'
 ]) {
   Object.defineProperty(Tunnel.prototype, name, {

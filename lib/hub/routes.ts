@@ -67,7 +67,7 @@ export function declareRoutes (app: FastifyInstance, url: string, host: HubHost)
   // The fallback's routes, which read their bodies themselves.
   app.register(async (scope) => {
     scope.removeAllContentTypeParsers()
-    scope.addContentTypeParser('*', (_request, _body, done) => done(null))
+    scope.addContentTypeParser('*', (_request, body, done) => done(null, body))
     await announceHub({ host, scope, url, fullUrl })
   })
   return fullUrl

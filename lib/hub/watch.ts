@@ -5,7 +5,7 @@ import type { HubHost } from './host.js'
 
 export interface DeclaredHub {
   readonly host: HubHost
-  /** For more routes. No body is read there. */
+  /** For more routes. A request's `body` there is its unread stream. */
   readonly scope: FastifyInstance
   /** As the app gave it, and with the prefix. */
   readonly url: string

@@ -1,4 +1,5 @@
 import { once } from 'node:events'
+import { PassThrough } from 'node:stream'
 import cors from '@fastify/cors'
 import signalr from '@microsoft/signalr'
 import { memoryBroker } from 'fastify-ws-auth'
@@ -77,10 +78,21 @@ t.test('the app\'s CORS headers are on every answer, and no token is logged', as
   ]
   t.strictSame(answers.map(({ statusCode }) => statusCode), [200, 204, 200])
   for (const { headers } of answers) t.equal(headers['access-control-allow-origin'], origin)
+  t.equal(await caller.call('PUT'), 404)
   for (const secret of [token, caller.token]) t.notMatch(server.app.logs.join(), secret)
 
   t.equal(await caller.call('POST', { as: {}, query, body: handshake }), '401 TOKEN_MISSING', 'its URL cannot send')
   for (const as of [{}, EVENTS]) t.equal(await caller.call('GET', { as, query }), '409 FALLBACK_CONFLICT', 'or read')
+})
+
+t.test('a POST arrives through a hook that pipes its body', async (t) => {
+  const { origin } = await startFallback(t, {}, (app) => {
+    app.addHook('preParsing', async (request, reply, body) => body.pipe(new PassThrough()))
+    addHub(app, '/hub', { methods, policy: () => new Promise(setImmediate).then(() => true) })
+  })
+  const client = buildClient(t, `${origin}/hub`, alice, { transport: LongPolling })
+  await client.start()
+  t.equal(await client.invoke('echo', 'piped'), 'piped')
 })
 
 t.test('a leaked id is of no use to another user, tenant or site, or to a token that fails the policy', async (t) => {

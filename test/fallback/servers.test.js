@@ -54,6 +54,21 @@ t.test('it works over HTTP/2, where a reset POST delivers nothing', async (t) =>
   t.equal(await nextMessage(stream), 'echoed')
 })
 
+t.test('a refusal that HTTP/2 cannot carry resets its stream, and early hints do no harm', async (t) => {
+  const { origin } = await startFallback(t, {}, (app) => {
+    app.addHook('onRequest', ({ url }, { raw }, done) => {
+      if (url === '/me') raw.writeEarlyHints({ link: '</page.js>; rel=preload' }, done)
+      else setImmediate(() => raw.writeHead(403, { 'transfer-encoding': 'chunked' }).end())
+    })
+    describe(app)
+  }, { http2: true })
+  const session = connect(origin)
+  t.teardown(() => session.destroy())
+  const refused = session.request({ ':path': '/ws', ...link }).on('response', () => t.fail('it was answered'))
+  await new Promise((resolve) => refused.on('error', () => {}).on('close', resolve).resume())
+  t.match(await nextMessage(session.request({ ':path': '/me', ...link, ...bearer(alice) })), /127/)
+})
+
 t.test('it works on the second address of localhost', async (t) => {
   const { lookup } = dns
   const addresses = ['127.0.0.1', '127.0.0.2'].map((address) => ({ address, family: 4 }))
