@@ -72,7 +72,8 @@ t.test('a refusal that HTTP/2 cannot carry resets its stream, and early hints do
 t.test('it works on the second address of localhost', async (t) => {
   const { lookup } = dns
   const addresses = ['127.0.0.1', '127.0.0.2'].map((address) => ({ address, family: 4 }))
-  dns.lookup = (host, options, done) => options.all ? done(null, addresses) : lookup(host, options, done)
+  dns.lookup = (host, options, done) =>
+    host === 'localhost' && options.all ? done(null, addresses) : lookup(host, options, done)
   t.teardown(() => { dns.lookup = lookup })
   const app = await createApp(t).register(wsAuth, { jwt: { secret } })
   addFallback(app)
