@@ -18,6 +18,8 @@ export const packingHub = {
 }
 export const channels = { name: `${OURS} channel`, file: server('channels'), wire: 'channel', profiled: true }
 export const byHand = { name: BY_HAND, file: server('by-hand'), wire: 'plain' }
+const corked = { name: `${BY_HAND}, corked`, file: server('corked'), wire: 'plain' }
+const framed = { ...corked, name: `${BY_HAND}, framed`, options: { framed: true } }
 export const socketIo = { name: SOCKET_IO, file: server('socket-io'), wire: 'socket.io' }
 export const onNode = [ours, byHand, socketIo]
 
@@ -34,6 +36,10 @@ if (process.env.BUN && probe.status !== 0) throw new Error(`BUN names ${bunPath}
 export const bunVersion = probe.status === 0 ? probe.stdout.trim() : undefined
 const bun = bunVersion ? [{ name: BUN, file: server('bun'), wire: 'plain', execPath: bunPath }] : []
 export const withBun = [...onNode, ...bun]
+
+/** Adds the hand-written servers that batch their writes, after the one that does not. */
+export const withCorked = (contenders) =>
+  contenders.flatMap((contender) => contender.name === BY_HAND ? [contender, corked, framed] : [contender])
 
 /** Those that speak plain WebSocket, so that one `wire` can serve them all. */
 export const plainOnes = (wire = 'plain') => [ours, byHand, ...bun].map((contender) => ({ ...contender, wire }))

@@ -1,4 +1,4 @@
-import { BUN, BY_HAND, SOCKET_IO, withBun } from '../harness/contenders.js'
+import { BUN, BY_HAND, SOCKET_IO, withBun, withCorked } from '../harness/contenders.js'
 import { cpuPerDelivery, pick, stallDuring } from '../harness/measure.js'
 import { atMost, cheaperBy, figure } from '../report/rows.js'
 
@@ -14,7 +14,7 @@ const LARGE = { name: '64 kB messages', plan: { count: 1, size: 64_000 } }
 
 export default async function broadcast (stage) {
   const { some, many } = stage.size
-  const sides = await stage.sides(stage.withRelease(withBun), { sockets: some })
+  const sides = await stage.sides(stage.withRelease(withCorked(withBun)), { sockets: some })
   const rows = []
 
   for (const { name, plan, targets } of [...SHAPES, LARGE]) {

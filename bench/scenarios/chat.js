@@ -1,4 +1,4 @@
-import { BY_HAND, withBun } from '../harness/contenders.js'
+import { BY_HAND, withBun, withCorked } from '../harness/contenders.js'
 import { limitsOf, pick, SATURATED, timed } from '../harness/measure.js'
 import { atLeast } from '../report/rows.js'
 
@@ -8,7 +8,7 @@ const MAX_STEPS = 8
 
 export default async function chat (stage) {
   const { some: sockets, trial: duration } = stage.size
-  const sides = await stage.sides(withBun, { sockets, onMessage: 'relay' })
+  const sides = await stage.sides(withCorked(withBun), { sockets, onMessage: 'relay' })
   const firstRate = 3 * sockets
   const rates = new Map()
 

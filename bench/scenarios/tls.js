@@ -2,9 +2,9 @@ import { mkdtempSync, rmSync } from 'node:fs'
 import { tmpdir } from 'node:os'
 import { join } from 'node:path'
 import { createCertificate, openssl } from '../../test/helpers/certificate.js'
-import { plainOnes } from '../harness/contenders.js'
+import { BUN, plainOnes, withCorked } from '../harness/contenders.js'
 import { cpuPerDelivery } from '../harness/measure.js'
-import { figure } from '../report/rows.js'
+import { atMost, figure } from '../report/rows.js'
 
 export const { skip } = openssl
 
@@ -13,13 +13,14 @@ export default async function tls (stage) {
   stage.teardown(() => rmSync(folder, { recursive: true }))
   const { key, cert } = createCertificate(folder)
   const { some: sockets } = stage.size
-  const contenders = plainOnes().map((contender) => ({ ...contender, ca: String(cert) }))
+  const contenders = withCorked(plainOnes()).map((contender) => ({ ...contender, ca: String(cert) }))
   const sides = await stage.sides(contenders, { sockets, tls: { key: String(key), cert: String(cert) } })
 
   const rows = []
-  for (const [name, count] of [['bursts of 20', 20], ['single messages', 1]]) {
+  for (const [name, count, targets] of [['bursts of 20', 20, { [BUN]: atMost(1.8) }], ['single messages', 1]]) {
     const work = `${name} to ${figure(sockets)} over TLS`
-    rows.push({ work, unit: 'µs', samples: await stage.compare(work, sides, cpuPerDelivery(stage, { count })) })
+    const samples = await stage.compare(work, sides, cpuPerDelivery(stage, { count }))
+    rows.push({ work, unit: 'µs', samples, targets })
   }
   return rows
 }
