@@ -18,6 +18,7 @@ export function checkOptions (options: WsAuthOptions): void {
     expectOption(!(name in options), name,
       'be given to a plugin that wraps fastify-ws-auth and its routes: here it has no effect')
   }
+  expectOption(!('fallback' in options), 'fallback', 'be left out; call addFallback(app) of fastify-ws-auth/fallback')
   expectKeys(options, '', OPTION_NAMES)
 
   const expectIfGiven = (name: keyof WsAuthOptions, holds: (value: unknown) => boolean, mend: string): void => {

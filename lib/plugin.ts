@@ -43,8 +43,8 @@ const firstMessageTokens: Feature = {
 
 async function loadIssuers (app: FastifyInstance, options: WsAuthOptions): Promise<TokenVerifier | undefined> {
   if (!options.issuers?.length) return undefined
-  const { createIssuers } = await import('./issuers/index.js')
-  return createIssuers(options.issuers, app.log, options.maxTokenLifetime)
+  const { Issuers } = await import('./issuers/index.js')
+  return new Issuers(options.issuers, app.log, options.maxTokenLifetime)
 }
 
 async function loadResumer (options: WsAuthOptions): Promise<Resumer | undefined> {

@@ -6,21 +6,12 @@ import { errors } from '../support/errors.js'
 import { handled, toReadable } from '../support/failure.js'
 import { describeRefusal, describeThrow, type Problem } from './call-error.js'
 import { type CallContext, Cancellation } from './context.js'
-import { type Flow, weigh } from './flow.js'
+import type { Dispatcher } from './dispatcher.js'
+import { weigh } from './flow.js'
 import type { Method } from './methods.js'
-import type { CallPeer, Invocation, Retry } from './peer.js'
+import type { Invocation, Retry } from './peer.js'
 import { checkArguments, type SchemaMismatch } from './schemas.js'
-import { Download, isAsyncIterable, Upload, type UploadReader } from './streams.js'
-
-/** What a call needs of its connection. */
-export interface CallOwner {
-  readonly peer: CallPeer
-  readonly flow: Flow
-  /** The call lets the next one start. */
-  yieldTurn (call: Call): void
-  /** None of the app's code runs for the call any more. */
-  finished (call: Call): void
-}
+import { Download, isAsyncIterable, Upload } from './streams.js'
 
 const NO_UPLOADS: readonly Upload[] = []
 
@@ -32,12 +23,12 @@ export function wrongKind ({ wantsStream }: Invocation, { name, calledWith }: Me
 }
 
 /** One call from a client, from its arrival to its completion. It answers at most once, and only if asked to. */
-export class Call implements UploadReader {
+export class Call {
   readonly invocation: Invocation
   readonly uploads: readonly Upload[]
-  /** Taken at once, since the app may change the arguments. */
+  /** What it counts towards `maxPendingBytes`. Taken at once, since the app may change the arguments. */
   readonly weight: number
-  readonly #owner: CallOwner
+  readonly #owner: Dispatcher
   readonly #method: Method
   readonly #cancellation = new Cancellation()
   /** Nothing more is sent for the call. */
@@ -51,7 +42,7 @@ export class Call implements UploadReader {
   #review: Promise<void> | undefined
   #download: Download | undefined
 
-  constructor (owner: CallOwner, invocation: Invocation, method: Method) {
+  constructor (owner: Dispatcher, invocation: Invocation, method: Method) {
     const { streamIds } = invocation
     this.#owner = owner
     this.invocation = invocation
@@ -94,11 +85,13 @@ export class Call implements UploadReader {
     })
   }
 
+  /** The method is reading a stream. Gives a promise while it may not have items yet. */
   reading (): Promise<void> | undefined {
     this.#owner.yieldTurn(this)
     return this.#mayGoOn() ? this.#review : undefined
   }
 
+  /** Validates `item[0]` in place. Gives `false` once it has ended the call over it. */
   accepts (upload: Upload, item: unknown[]): Eventually<boolean> {
     const position = this.uploads.indexOf(upload)
     const check = this.#method.checks?.streams[position]

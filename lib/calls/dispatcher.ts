@@ -4,7 +4,7 @@
 import { CloseCode } from '../protocol/close-codes.js'
 import { errors } from '../support/errors.js'
 import { describeRefusal } from './call-error.js'
-import { Call, type CallOwner, wrongKind } from './call.js'
+import { Call, wrongKind } from './call.js'
 import { CallQueue, Flow } from './flow.js'
 import type { AllCallLimits, Method } from './methods.js'
 import { type CallId, type CallPeer, type Invocation, NO_STREAMS } from './peer.js'
@@ -29,13 +29,13 @@ function problemWith (invocation: Invocation, method: Method): string | undefine
 }
 
 /** Admits one principal's calls on one connection, and finds them by their ids until they have finished. */
-export class Dispatcher<I extends Invocation = Invocation> implements CallOwner {
+export class Dispatcher<I extends Invocation = Invocation> {
   readonly peer: CallPeer<I>
   readonly flow: Flow
   readonly #limits: AllCallLimits
   /** Every unfinished call, by its id or, if it has none, by itself. */
   readonly #calls = new Map<CallId | Call, Call>()
-  readonly #turns: CallQueue<Call>
+  readonly #turns: CallQueue
   readonly #uploads = new Map<string, Call>()
   #streams = 0
   /** Why the client is gone, once it has left by itself. */
@@ -138,10 +138,12 @@ export class Dispatcher<I extends Invocation = Invocation> implements CallOwner 
     for (const call of [...this.#turns.active]) this.yieldTurn(call)
   }
 
+  /** The call lets the next one start. */
   yieldTurn (call: Call): void {
     this.#turns.yieldTurn(call)
   }
 
+  /** None of the app's code runs for the call any more. */
   finished (call: Call): void {
     const { invocation } = call
     if (!this.#calls.delete(call)) this.#calls.delete(invocation.id!)

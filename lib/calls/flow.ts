@@ -1,6 +1,7 @@
 // Back-pressure for one connection's calls: what a value weighs, when to stop reading, and whose turn it is.
 import type { LiveConnection } from '../core/connections/connection.js'
 import { CloseCode } from '../protocol/close-codes.js'
+import type { Call } from './call.js'
 import type { AllCallLimits } from './methods.js'
 import type { CallPeer } from './peer.js'
 
@@ -114,15 +115,8 @@ export class Flow {
   }
 }
 
-interface TurnTaker {
-  readonly invocation: { readonly bytes: number }
-  /** What it counts towards `maxPendingBytes`. */
-  readonly weight: number
-  start (): void
-}
-
 /** Starts calls in order, `maxConcurrentCalls` at a time, and counts the others towards `maxPendingBytes`. */
-export class CallQueue<Call extends TurnTaker> {
+export class CallQueue {
   /** The calls whose turn it is. */
   readonly active: Call[] = []
   readonly #flow: Flow

@@ -8,14 +8,12 @@ import type { Method } from './methods.js'
 
 export type CallId = string | number
 
-export type RetriedCall = Pick<Call, 'weight' | 'cancel' | 'abort'>
-
 /** One try of a call that its client may send again, to any node. */
 export interface Retry {
   /** The call goes on though its connection has closed. */
   readonly outlivesLink: boolean
   /** Gives nothing if this try is the one to run. Otherwise it gives what the peer is to send as the result. */
-  claim (call: RetriedCall): Eventually<object | undefined>
+  claim (call: Call): Eventually<object | undefined>
   aborted (): void
 }
 

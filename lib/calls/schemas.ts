@@ -2,6 +2,7 @@ import type { FastifyInstance, FastifySchemaCompiler } from 'fastify'
 import { errors } from '../support/errors.js'
 import { andThen, type Eventually, isPending } from '../support/async.js'
 import { expectOption, isRecord } from '../support/expect.js'
+import { handled } from '../support/failure.js'
 import { buildValidatorCompiler } from '../compat/fastify.js'
 import { validatorOfZod } from '../compat/zod.js'
 
@@ -86,7 +87,7 @@ export function schemaCompilerOf (app: FastifyInstance, url: string): CompileChe
       if (result === true) return undefined
       if (!isRecord(result)) return describe(validate.errors)
       if (isPending(result)) {
-        Promise.resolve(result).catch(() => {})
+        handled(Promise.resolve(result))
         throw new errors.FST_WS_AUTH_INVALID_OPTION(`the validator of "${option}" must be synchronous`)
       }
       // An error that was returned has no field `error`, and would pass.

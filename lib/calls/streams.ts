@@ -1,14 +1,8 @@
 // The streams of a call: those that the client sends, and the one that the method returns.
 import { Readable } from 'node:stream'
-import { type Eventually, isPending } from '../support/async.js'
+import { isPending } from '../support/async.js'
+import type { Call } from './call.js'
 import { type Flow, weigh } from './flow.js'
-
-export interface UploadReader {
-  /** The method is reading. Gives a promise while it may not have items yet. */
-  reading (): Promise<void> | undefined
-  /** Validates `item[0]` in place. Gives `false` once it has ended the call over it. */
-  accepts (upload: Upload, item: unknown[]): Eventually<boolean>
-}
 
 interface Item {
   /** A list of one, for a validator to replace. */
@@ -21,13 +15,13 @@ interface Item {
 /** A stream from the client, as the method reads it. */
 export class Upload {
   readonly #flow: Flow
-  readonly #reader: UploadReader
+  readonly #reader: Call
   #first: Item | undefined
   #last: Item | undefined
   #end: { error: Error | undefined } | undefined
   #wake: (() => void) | undefined
 
-  constructor (flow: Flow, reader: UploadReader) {
+  constructor (flow: Flow, reader: Call) {
     this.#flow = flow
     this.#reader = reader
   }

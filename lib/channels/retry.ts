@@ -1,16 +1,18 @@
 // Calls with `retry`. Each try of a call asks the broker's store for the claim to it. The try that gets the claim runs,
-// and stores its answer. Every other try waits for that answer, and never runs. docs/retry-design.md has the reasons.
+// and stores its answer. Every other try waits for that answer, and never runs. docs/design/retry.md has the reasons.
 import { hash, randomUUID } from 'node:crypto'
 import { setTimeout as sleep } from 'node:timers/promises'
 import type { CallClaim, CallStore, ClaimReply } from '../../types/broker.js'
 import { describeRefusal, type Problem } from '../calls/call-error.js'
-import type { RetriedCall, Retry } from '../calls/peer.js'
+import type { Call } from '../calls/call.js'
+import type { Retry } from '../calls/peer.js'
 import type { LiveConnection } from '../core/connections/connection.js'
 import type { ControlSession } from '../core/connections/control-session.js'
 import { markOf } from '../core/connections/principal.js'
 import { ClusterSelection } from '../core/node/selection.js'
 import { type CallRequest, resultJson, RETRY_WINDOW } from '../protocol/channels.js'
 import { afterThisStep, andThen, type Eventually, isPending } from '../support/async.js'
+import { digestOf } from '../support/digest.js'
 import { errors } from '../support/errors.js'
 import { BadValue } from '../support/json.js'
 import { addToCount } from '../support/limits.js'
@@ -93,7 +95,7 @@ export class Retries {
     const mark = markOf(session.connection)
     if (store === undefined) throw new errors.FST_WS_AUTH_UNSUPPORTED('the broker\'s link has no "calls" to keep it in')
     if (mark === null) throw new errors.FST_WS_AUTH_UNSUPPORTED('anonymous callers cannot be told apart')
-    const holder = user === undefined ? mark : hash('sha256', JSON.stringify([issuer, user]), 'base64url').slice(0, 22)
+    const holder = user === undefined ? mark : digestOf(JSON.stringify([issuer, user]), 22)
     return { retries: this, session, store, mark, holder }
   }
 
@@ -123,7 +125,7 @@ export class CallTry implements Retry {
   readonly #deadline: number
   #claim: CallClaim
   /** Set once it has asked for the claim. */
-  #call: RetriedCall | undefined
+  #call: Call | undefined
   #hasClaim = false
   /** Set once the try is over. */
   #outcome: string | undefined
@@ -153,7 +155,7 @@ export class CallTry implements Retry {
     return this.#caller.session.connection
   }
 
-  claim (call: RetriedCall): Eventually<Answer | undefined> {
+  claim (call: Call): Eventually<Answer | undefined> {
     this.#call = call
     return andThen(this.#ask(), (verdict) => verdict === 'wait' ? this.#keepAsking() : verdict)
   }

@@ -14,7 +14,7 @@ import type { Authenticator } from './handshake/authenticator.js'
 import type { Identifier } from './identity/identifier.js'
 import type { Tickets } from './identity/tickets.js'
 import type { Cluster } from './node/selection.js'
-import type { Shutdown } from './node/shutdown.js'
+import { Shutdown } from './node/shutdown.js'
 import type { Feature } from './plug-points.js'
 import type { Gatekeeper } from './policy/gatekeeper.js'
 import type { Flusher } from './wire/flusher.js'
@@ -63,4 +63,10 @@ export function coreToGuard (app: AnyApp, added: string): Core {
   throw new errors.FST_WS_AUTH_UNPROTECTED_ROUTE(
     `${added} was added before the plugin had loaded; write await app.register(wsAuth, …) ahead of it`
   )
+}
+
+/** The same, for a feature that reads handshakes. Only the copy of the package that began one can find it. */
+export function coreOfThisCopy (app: AnyApp, added: string): Core {
+  const core = coreToGuard(app, added)
+  return core.shutdown instanceof Shutdown ? core : refuseOtherVersion('a second copy of it')
 }

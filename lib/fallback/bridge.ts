@@ -81,6 +81,8 @@ export class Bridge {
   readonly relay: Relay
   /** The scopes that were given to `addFallback`. */
   readonly scopes: FastifyInstance[] = []
+  /** Each sees every plain request before the router does. */
+  readonly beforeRouting: Array<(request: IncomingMessage) => void> = []
   readonly #uploading = new Set<string>()
   /** Set while an upgrade is being routed. */
   #refuseUrl: (() => void) | undefined

@@ -1,4 +1,4 @@
-import type { IncomingMessage, ServerResponse } from 'node:http'
+import type { ServerResponse } from 'node:http'
 import type { WriteCallback } from '../compat/ws.js'
 import { BINARY, CLOSE, createFrameReader, type Frame, frameHeader, PING, PONG, TEXT } from '../protocol/fallback.js'
 import { type Receipt, Tunnel } from './tunnel.js'
@@ -21,8 +21,8 @@ export class HubTunnel extends Tunnel {
   readonly #read = createFrameReader()
   #heardAt = performance.now()
 
-  constructor (request: IncomingMessage, response: ServerResponse, sendsEvents: boolean) {
-    super(request, response)
+  constructor (response: ServerResponse, sendsEvents: boolean) {
+    super(response)
     this.#sendsEvents = sendsEvents
   }
 

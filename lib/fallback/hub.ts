@@ -4,7 +4,7 @@ import { randomBytes } from 'node:crypto'
 import type { IncomingMessage } from 'node:http'
 import type { Readable } from 'node:stream'
 import type { FastifyReply, FastifyRequest } from 'fastify'
-import { beforeFirstLogLine, takeRequests } from '../compat/fastify.js'
+import { beforeFirstLogLine } from '../compat/fastify.js'
 import { grantOf } from '../core/identity/credential.js'
 import type { HubHost } from '../hub/host.js'
 import { checkPolicy, ownerOf } from '../hub/negotiate.js'
@@ -46,11 +46,10 @@ export function addTransports ({ host, scope, url, fullUrl }: DeclaredHub, bridg
     preValidation: asHook(host, checkPolicy),
     handler: asHandler(host, (_host, request, reply) => upload(bridge, host, request, reply))
   })
-  takeRequests(scope, (raw) => {
-    if (!raw.url!.includes('id=')) return false
+  bridge.beforeRouting.push((raw) => {
+    if (!raw.url!.includes('id=')) return
     mendSlash(scope, fullUrl, raw)
     wholeUrls.set(raw, raw.url!)
-    return false
   })
   beforeFirstLogLine(scope, (request) => {
     const { method, url: asked } = request
@@ -116,7 +115,7 @@ async function download (bridge: Bridge, host: HubHost, request: FastifyRequest,
   bridge.open(address, reply.raw, {
     url: wholeUrls.get(raw)!,
     origin: namedOrigin(headers) ?? ownOrigin,
-    createTunnel: () => new HubTunnel(raw, takeOver(), wantsEvents)
+    createTunnel: () => new HubTunnel(takeOver(), wantsEvents)
   })
 }
 

@@ -5,13 +5,11 @@ import type { FastifyInstance } from 'fastify'
 import type { AnyApp } from '../../types/any-app.js'
 import '../../types/fastify.js'
 import { beforeRoutingUpgrade, rootOf, takeRequests } from '../compat/fastify.js'
-import { type Core, coreToGuard } from '../core/core.js'
-import { Shutdown } from '../core/node/shutdown.js'
+import { type Core, coreOfThisCopy } from '../core/core.js'
 import { watchHubs } from '../hub/watch.js'
 import { REFUSED_HEADER } from '../protocol/fallback.js'
 import { errors } from '../support/errors.js'
 import { expectArgument } from '../support/expect.js'
-import { refuseOtherVersion } from '../support/version.js'
 import { Bridge } from './bridge.js'
 import { serveClient } from './requests.js'
 import { dropUnusedConnections, listenUntil } from './shutdown.js'
@@ -22,7 +20,10 @@ const bridges = new WeakMap<FastifyInstance, Bridge>()
 function createBridge (app: FastifyInstance, core: Core): Bridge {
   const bridge = new Bridge(app, core)
   bridges.set(bridge.root, bridge)
-  takeRequests(app, (request, response) => serveClient(bridge, request, response))
+  takeRequests(app, (request, response) => {
+    for (const see of bridge.beforeRouting) see(request)
+    return serveClient(bridge, request, response)
+  })
   // A 101 does not have these headers. A client that sees this one knows that the network is not to blame.
   beforeRoutingUpgrade(app, (raw, response) => {
     if (!(raw.socket instanceof Tunnel)) response.setHeader(REFUSED_HEADER, 'true')
@@ -43,8 +44,7 @@ function createBridge (app: FastifyInstance, core: Core): Bridge {
 export function addFallback (app: AnyApp, ...options: never[]): void {
   expectArgument(typeof app?.addHook === 'function' && options.length === 0,
     'write addFallback(app): it takes no options, and is no plugin for app.register()')
-  const core = coreToGuard(app, 'the fallback')
-  if (!(core.shutdown instanceof Shutdown)) refuseOtherVersion('a second copy of it')
+  const core = coreOfThisCopy(app, 'the fallback')
   if (process.versions.bun) {
     throw new errors.FST_WS_AUTH_INCOMPATIBLE('the fallback needs Node, since Bun upgrades only its own sockets')
   }

@@ -74,7 +74,7 @@ async function serve (bridge: Bridge, request: IncomingMessage, response: Server
       url: request.url!,
       origin,
       protocols: headers[PROTOCOLS_HEADER],
-      createTunnel: () => new FrameTunnel(request, response),
+      createTunnel: () => new FrameTunnel(response),
       refuseUrl: () => refuse(bridge, response, new errors.FST_WS_AUTH_FALLBACK_UNAVAILABLE())
     })
   } else if (request.method === 'GET') {

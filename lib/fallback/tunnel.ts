@@ -1,4 +1,4 @@
-import type { IncomingMessage, ServerResponse } from 'node:http'
+import type { ServerResponse } from 'node:http'
 import type { Socket } from 'node:net'
 import { Duplex } from 'node:stream'
 import type { FastifyRequest } from 'fastify'
@@ -52,11 +52,11 @@ export abstract class Tunnel extends Duplex {
   #write: { readonly bytes: Buffer, readonly done: WriteCallback, readonly response?: ServerResponse } | undefined
   #timer: NodeJS.Timeout | undefined
 
-  constructor (request: IncomingMessage, response: ServerResponse) {
+  constructor (response: ServerResponse) {
     super()
-    this.peer = request.socket
+    this.peer = response.req.socket
     // A closed socket no longer knows it.
-    this.remoteAddress = request.socket.remoteAddress
+    this.remoteAddress = this.peer.remoteAddress
     this.#attach(response)
   }
 

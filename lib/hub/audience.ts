@@ -3,7 +3,7 @@ import type { Connection, ConnectionInfo, Target } from '../../types/connections
 import type { Hub, HubScope, HubSelection } from '../../types/hub.js'
 import type { Scalar } from '../../types/identity.js'
 import type { Selector } from '../core/groups/selector.js'
-import type { Credential } from '../core/identity/credential.js'
+import { type Credential, isCredential } from '../core/identity/credential.js'
 import type { Command } from '../core/node/local-node.js'
 import { type Cluster, ClusterSelection, withinTenant } from '../core/node/selection.js'
 import { errors } from '../support/errors.js'
@@ -91,8 +91,7 @@ export async function sendCommand ({ node, link }: Cluster, selector: Selector, 
 
 export function readCommand (command: Command): HubCommand {
   const { action, record, credential } = command
-  const isCredential = isRecord(credential) && isRecord(credential.payload) && isName(credential.scheme)
-  const isSound = (action === 'invoke' && isName(record)) || (action === 'refresh' && isCredential)
+  const isSound = (action === 'invoke' && isName(record)) || (action === 'refresh' && isCredential(credential))
   expectArgument(isSound, 'the broker carried an order for a hub that cannot be read')
   return command as HubCommand
 }

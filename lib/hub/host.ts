@@ -8,7 +8,6 @@ import { expectFunctionIfGiven, expectKeys, expectOption, isDuration } from '../
 import { DEFAULT_LIMITS, expectInt32Limit, readLimits } from '../support/limits.js'
 import { JsonProtocol } from './json.js'
 import { loadMessagePack } from './message-pack.js'
-import { ConnectionTokens } from './negotiate.js'
 import { type HubProtocol, protocolOf } from './protocol.js'
 
 /** By default a message may hold this many records of the largest size, up to `LARGEST_DEFAULT_BATCH` in all. */
@@ -69,7 +68,6 @@ interface HttpTransports {
 export class HubHost {
   readonly core: Core
   readonly settings: Settings
-  readonly tokens: ConnectionTokens
   /** By the name that a handshake gives. */
   readonly protocols = new Map<string, HubProtocol>()
   /** The socket's route, known at the end of the boot. */
@@ -80,7 +78,6 @@ export class HubHost {
   constructor (core: Core, settings: Settings) {
     this.core = core
     this.settings = settings
-    this.tokens = new ConnectionTokens(core.cluster.link)
     this.protocols.set('json', new JsonProtocol(settings.json, settings.callLimits.maxDepth))
   }
 

@@ -6,9 +6,7 @@ import type { AnyApp } from '../../types/any-app.js'
 import '../../types/fastify.js'
 import type { Hub, HubContract, HubOptions, UntypedContract } from '../../types/hub.js'
 import { CallError } from '../calls/call-error.js'
-import { coreToGuard } from '../core/core.js'
-import { Shutdown } from '../core/node/shutdown.js'
-import { refuseOtherVersion } from '../support/version.js'
+import { coreOfThisCopy } from '../core/core.js'
 import { hubAt } from './audience.js'
 import { hubEvents } from './events.js'
 import { HubHost, readSettings } from './host.js'
@@ -38,9 +36,7 @@ export function addHub<
   Methods extends HubContract<Methods> = UntypedContract,
   const Schemas = Record<string, unknown>
 > (app: AnyApp, url: string, options: HubOptions<NoInfer<Events>, NoInfer<Methods>, Schemas> = {}): Hub<Events> {
-  const core = coreToGuard(app, `hub ${url}`)
-  // A hub reads each request's handshake, which only the copy of the package that began it can find.
-  if (!(core.shutdown instanceof Shutdown)) refuseOtherVersion('a second copy of it')
+  const core = coreOfThisCopy(app, `hub ${url}`)
   if (!core.features.includes(hubEvents)) core.features.push(hubEvents)
   const host = new HubHost(core, readSettings(url, options as HubOptions))
   const { messagePack, json } = host.settings

@@ -1,16 +1,15 @@
 // `POST <hub>/negotiate` gives out a connection token, which opens one connection. `POST <hub>/refresh` takes that
 // token, and gives its connection a new credential.
-import { createHash, randomBytes } from 'node:crypto'
+import { randomBytes } from 'node:crypto'
 import type { FastifyReply, FastifyRequest } from 'fastify'
-import type { BrokerLink } from '../../types/broker.js'
 import type { Selector } from '../core/groups/selector.js'
 import { grantOf, isAnonymous } from '../core/identity/credential.js'
 import { ClusterSelection } from '../core/node/selection.js'
 import { denialBehind, toRefusal } from '../core/policy/denials.js'
 import { CloseCode } from '../protocol/close-codes.js'
+import { digestOf } from '../support/digest.js'
 import { errors } from '../support/errors.js'
 import { isName, isRecord } from '../support/expect.js'
-import { ExpiringMap } from '../support/expiring-map.js'
 import type { Failure } from '../support/failure.js'
 import { networkOf } from '../support/network.js'
 import { sendCommand } from './audience.js'
@@ -21,9 +20,6 @@ const NONCE_LENGTH = 32
 
 /** How long a client has from negotiate to its upgrade. */
 const TOKEN_LIFETIME = 30_000
-
-/** Past this, a caller's new token cancels their oldest, so that one caller cannot fill the broker's store. */
-const MAX_TOKENS_PER_CALLER = 1_000
 
 /** The hub and the user that a connection token is for. */
 type TokenOwner = readonly unknown[]
@@ -38,7 +34,7 @@ export function ownerOf (host: HubHost, request: FastifyRequest): TokenOwner {
  * the broker sees only the public id, and in another user's hands the token names nothing.
  */
 function connectionIdFor (token: string, owner: TokenOwner): string {
-  return createHash('sha256').update(JSON.stringify([token, ...owner])).digest().toString('base64url', 0, 18)
+  return digestOf(JSON.stringify([token, ...owner]), 24)
 }
 
 /** A token for negotiate version 0, where it is the connection's id too. Its second half ties it to its owner. */
@@ -46,29 +42,13 @@ const publicToken = (nonce: string, owner: TokenOwner): string => nonce + connec
 
 const isPublicTokenOf = (token: string, owner: TokenOwner) => token === publicToken(token.slice(0, NONCE_LENGTH), owner)
 
-/** Each token opens one connection, on any node, so that ids stay unique. */
-export class ConnectionTokens {
-  readonly #link: BrokerLink
-  readonly #byCaller = new ExpiringMap<{ until: number, ids: string[] }>()
-
-  constructor (link: BrokerLink) {
-    this.#link = link
-  }
-
-  /** Stores the id that a new token stands for. */
-  async issue (connectionId: string, caller: string): Promise<void> {
-    const ids = this.#byCaller.get(caller)?.ids ?? []
-    this.#byCaller.set(caller, { until: Date.now() + TOKEN_LIFETIME, ids })
-    if (ids.push(connectionId) > MAX_TOKENS_PER_CALLER) await this.#link.takeTicket(ids.shift()!)
-    await this.#link.putTicket(connectionId, '{"v":1}', TOKEN_LIFETIME)
-  }
-
-  /** Gives the connection's id once, and throws after that. */
-  async redeem (token: string, owner: TokenOwner): Promise<string> {
-    const connectionId = connectionIdFor(token, owner)
-    if (await this.#link.takeTicket(connectionId) === undefined) throw new errors.FST_WS_AUTH_HUB_CONNECTION_UNKNOWN()
-    return isPublicTokenOf(token, owner) ? token : connectionId
-  }
+/** Gives the connection's id once, and throws after that. A token opens one connection, so that ids stay unique. */
+export async function redeemToken (host: HubHost, request: FastifyRequest, token: string): Promise<string> {
+  const owner = ownerOf(host, request)
+  const connectionId = connectionIdFor(token, owner)
+  const stored = await host.core.cluster.link.takeTicket(connectionId)
+  if (stored === undefined) throw new errors.FST_WS_AUTH_HUB_CONNECTION_UNKNOWN()
+  return isPublicTokenOf(token, owner) ? token : connectionId
 }
 
 /** Whole, positive and within 32 bits, as clients read it. */
@@ -93,7 +73,8 @@ export async function negotiate (host: HubHost, request: FastifyRequest, reply: 
   const nonce = randomBytes(NONCE_LENGTH * 3 / 4).toString('base64url')
   const token = isPublic ? publicToken(nonce, owner) : nonce
   const connectionId = connectionIdFor(token, owner)
-  await host.tokens.issue(connectionId, JSON.stringify([...owner, identity.user ?? networkOf(String(request.ip))]))
+  const holder = JSON.stringify([...owner, identity.user ?? networkOf(String(request.ip))])
+  await host.core.tickets.put(holder, connectionId, '{"v":1}', TOKEN_LIFETIME)
   const webSockets = { transport: 'WebSockets', transferFormats: host.transferFormats }
   return {
     negotiateVersion: isPublic ? 0 : 1,

@@ -11,7 +11,7 @@ import { withDeadline } from '../support/async.js'
 import { expectOption, isRecord } from '../support/expect.js'
 import { toFailure } from '../support/failure.js'
 import type { HubHost } from './host.js'
-import { checkPolicy, checkRefresh, negotiate, ownerOf, refresh } from './negotiate.js'
+import { checkPolicy, checkRefresh, negotiate, redeemToken, refresh } from './negotiate.js'
 import { HubSession } from './session.js'
 import { announceHub } from './watch.js'
 
@@ -105,7 +105,7 @@ async function prepareUpgrade (host: HubHost, request: FastifyRequest, reply: Fa
   handshake.maxPayload = host.batchLimit(handshake.maxPayload, request.server.websocketServer.options.maxPayload)
   const token = presentedTokens.get(request)
   presentedTokens.delete(request)
-  if (token !== undefined) handshake.connectionId = await host.tokens.redeem(token, ownerOf(host, request))
+  if (token !== undefined) handshake.connectionId = await redeemToken(host, request, token)
 }
 
 export function isPathOf (url: string, path: string): boolean {

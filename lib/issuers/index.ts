@@ -47,7 +47,6 @@ export class Issuers implements TokenVerifier {
 
   /** Checks the entries and fetches nothing: a provider is first asked when a token names it. */
   constructor (entries: readonly IssuerOptions[], log: FastifyBaseLogger, maxTokenLifetime?: number) {
-    expectOption(Array.isArray(entries), 'issuers', 'be an array of { issuer, audience } entries')
     this.#warnsOfLongLife = maxTokenLifetime === undefined
     // Every key set may have a fetch listening.
     setMaxListeners(0, this.#closing.signal)
@@ -115,5 +114,3 @@ export class Issuers implements TokenVerifier {
     }
   }
 }
-
-export const createIssuers = (...args: ConstructorParameters<typeof Issuers>): Issuers => new Issuers(...args)

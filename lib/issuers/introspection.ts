@@ -1,8 +1,8 @@
 // Opaque token → credential, by asking its issuer (RFC 7662). No token is kept, only its hash.
-import { createHash } from 'node:crypto'
 import type { Claims } from '../../types/identity.js'
 import type { Credential } from '../core/identity/credential.js'
 import type { Eventually } from '../support/async.js'
+import { digestOf } from '../support/digest.js'
 import { errors } from '../support/errors.js'
 import { isRecord } from '../support/expect.js'
 import { invalidToken, isPlaceholder, notAJwt } from '../support/jwt.js'
@@ -47,7 +47,7 @@ export class Introspector {
 
   verify (token: string, caller: { readonly ip: string }): Eventually<Credential> {
     if (!OPAQUE_TOKEN.test(token) || isPlaceholder(token) || isBrokenJwt(token)) throw notAJwt(token)
-    const key = createHash('sha256').update(token).digest('base64url')
+    const key = digestOf(token)
     const admitted = this.#admitted.get(key)
     const cached = admitted ?? this.#refused.get(key)
     const isFresh = cached !== undefined && performance.now() - cached.askedAt < this.#endpoint.cacheMaxAge

@@ -1,4 +1,4 @@
-// How a WebSocket's frames travel over plain HTTP. docs/protocol.md describes the requests.
+// How a WebSocket's frames travel over plain HTTP. docs/design/protocol.md describes the requests.
 
 /** The client's secret for one link. It marks a request as the fallback's. */
 export const LINK_HEADER = 'ws-auth-link'

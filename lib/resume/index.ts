@@ -1,4 +1,4 @@
-// Resuming; docs/resuming-design.md has the reasoning. The `Resumer` notes all that passes the broker's link in a
+// Resuming; docs/design/resuming.md has the reasoning. The `Resumer` notes all that passes the broker's link in a
 // `Journal`: messages, and the barriers that a replay cannot make up for. A `Feed` keeps one client's position, and the
 // scheduler has it signed as a checkpoint. When a client comes back with one, a `Replay` sends what it has missed.
 import type { Broker, BrokerLink, BrokerNode, Delivery, PastEvent } from '../../types/broker.js'

@@ -1,10 +1,11 @@
-import { hash, randomUUID } from 'node:crypto'
+import { randomUUID } from 'node:crypto'
 import type { NodeHistory, PastEvent, Place } from '../../types/broker.js'
 import { Envelope } from '../core/connections/envelope.js'
 import { readSelector, type Selector } from '../core/groups/selector.js'
 import { Message } from '../core/wire/message.js'
 import { CHANNEL_KEY, channelIdOf, channelNameOf } from '../protocol/channels.js'
 import { BlockPacker, unpooledCopy } from '../support/buffers.js'
+import { digestOf } from '../support/digest.js'
 import { barrierOf, mayReachFeeds } from './barriers.js'
 import { byRoomKey, keyOf } from './keys.js'
 import { EventLog } from './log.js'
@@ -53,7 +54,7 @@ interface Era {
   to?: string
 }
 
-const nameOf = (...parts: string[]): string => hash('sha256', parts.join(' '), 'base64url').slice(0, 6)
+const nameOf = (...parts: string[]): string => digestOf(parts.join(' '), 6)
 
 const mentions = (clauses: Selector['to'], key: string): boolean =>
   clauses !== 'all' && clauses.some((clause) => clause[0] === key)

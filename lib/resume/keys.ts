@@ -1,11 +1,11 @@
 // The keys under which the journal files messages and barriers, and which of them concern a connection.
-import { hash } from 'node:crypto'
 import type { Revocation } from '../../types/broker.js'
 import type { LiveConnection } from '../core/connections/connection.js'
 import type { GroupKey } from '../core/groups/group-index.js'
 import { type Selector, selects } from '../core/groups/selector.js'
 import { revocableValue, subjectNamesOf } from '../core/identity/revocations.js'
 import { CHANNEL_KEY } from '../protocol/channels.js'
+import { digestOf } from '../support/digest.js'
 import { NO_VALUES } from '../support/values.js'
 
 /** A group's key starts with a digit, so none of the others can be taken for one. */
@@ -20,8 +20,7 @@ export const byRoomKey = (channel: string): string => `by room:${channel}`
 export const cutKey = (connection: string, channel = ''): string => `cut:${connection} ${channel}`
 
 /** A hash, since it travels in checkpoints, and a session's id may be a secret from the page's scripts. */
-export const tokenKey = (kind: Revocation['kind'], value: string): string =>
-  `${kind}:${hash('sha256', value, 'base64url').slice(0, 12)}`
+export const tokenKey = (kind: Revocation['kind'], value: string): string => `${kind}:${digestOf(value, 12)}`
 
 /** For a token's revocation in one tenant, or in all. A token's key has no space. */
 export const tokenKeyIn = (tenant: string | undefined, key: string): string =>

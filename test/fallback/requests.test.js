@@ -58,6 +58,7 @@ t.test('a mistake in set-up throws', async (t) => {
   await startApp(t, {}, (app) => {
     t.throws(() => addFallback(app, { path: '/ws' }), { code: 'FST_WS_AUTH_INVALID_ARGUMENT' })
   })
+  await t.rejects(startApp(t, { fallback: true }), { code: 'FST_WS_AUTH_INVALID_OPTION', message: /call addFallback/ })
 })
 
 t.test('a refusal is the upgrade\'s own, and another origin cannot read it', async (t) => {

@@ -3,7 +3,7 @@ import { once } from 'node:events'
 import { createServer } from 'node:http'
 import { promisify } from 'node:util'
 import { CompactSign, decodeJwt } from 'jose'
-import { createIssuers } from '../../dist/lib/issuers/index.js'
+import { Issuers } from '../../dist/lib/issuers/index.js'
 import { createKeyPair } from './key-pair.js'
 
 export const audience = 'https://api.example.com'
@@ -74,7 +74,7 @@ export async function startVerifier (t, key, options) {
   const logs = []
   const logAt = (level) => ({ url }, ...parts) => logs.push({ level, url, text: parts.join(' ') })
   const entry = { issuer: provider.url, audience, ...(typeof options === 'function' ? options(provider) : options) }
-  const issuers = createIssuers([entry], { error: logAt('error'), warn: logAt('warn') })
+  const issuers = new Issuers([entry], { error: logAt('error'), warn: logAt('warn') })
   t.teardown(() => issuers.close())
 
   async function verify (pending) {
@@ -101,9 +101,9 @@ export function holdClock (t) {
  */
 export function verifyInChild (token, env = {}) {
   const script = `
-    import { createIssuers } from ${JSON.stringify(new URL('../../dist/lib/issuers/index.js', import.meta.url))}
+    import { Issuers } from ${JSON.stringify(new URL('../../dist/lib/issuers/index.js', import.meta.url))}
     const payload = ${JSON.stringify(decodeJwt(token))}
-    const { byName } = createIssuers([{ issuer: payload.iss, audience: false, fetchTimeout: 600000 }], console)
+    const { byName } = new Issuers([{ issuer: payload.iss, audience: false, fetchTimeout: 600000 }], console)
     const verdict = byName.get(payload.iss).verify(${JSON.stringify(token)}, payload)
     process.stdout.write(await verdict.then(({ expiresAt }) => String(expiresAt), (error) => error.code))`
   return promisify(execFile)(process.execPath, ['--input-type=module', '-e', script], { env, timeout: 60_000 })

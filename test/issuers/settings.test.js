@@ -1,9 +1,9 @@
 import t from 'tap'
-import { createIssuers } from '../../dist/lib/issuers/index.js'
+import { Issuers } from '../../dist/lib/issuers/index.js'
 
 // Nothing here verifies a token, so nothing is fetched.
 const entry = { issuer: 'https://id.example.com', audience: 'api' }
-const boot = (...entries) => createIssuers(entries, undefined)
+const boot = (...entries) => new Issuers(entries, undefined)
 
 const mistakes = [
   [{ audience: undefined }, /issuers\[0\]\.audience.*false to skip/],
@@ -37,7 +37,6 @@ t.test('a mistake in an entry stops the boot and names the option', async (t) =>
   }
   t.throws(() => boot(entry, { ...entry, audience: 'other' }), /issuers\[1\]\.issuer" must not repeat/)
   t.throws(() => boot(entry, undefined), /"issuers\[1\]" must be an object/)
-  t.throws(() => createIssuers(entry), /"issuers" must be an array/)
 })
 
 t.test('plain http is for loopback, or by explicit option', async (t) => {

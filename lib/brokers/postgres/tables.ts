@@ -1,4 +1,4 @@
-// The tables of stored format 1. docs/postgres-format.md describes them, and other releases read them too.
+// The tables of stored format 1. docs/design/postgres-format.md describes them, and other releases read them too.
 //
 // While any transaction in the database stays open, Postgres keeps each old version of a row, and a lookup walks
 // through all versions under its key. So what changes with each message or call gets a new key each time, and is found

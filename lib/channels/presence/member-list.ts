@@ -1,7 +1,7 @@
-import { hash } from 'node:crypto'
 import { Message } from '../../core/wire/message.js'
 import { channelNameOf, type PresenceUpdate, toChannelId, type WireMember } from '../../protocol/channels.js'
 import { envelopeHead } from '../../protocol/envelope.js'
+import { digestOf } from '../../support/digest.js'
 import type { Subscription } from '../subscription.js'
 import type { Presence } from './presence.js'
 import { isAway, type MemberEntry, preferredOf } from './report.js'
@@ -12,7 +12,7 @@ export const GRACE = 5_300
 /** How long the first list waits for the other nodes. One that has just died would keep it waiting for seconds. */
 const FIRST_LIST_WAIT = 1_000
 
-export const digest = (...parts: unknown[]): string => hash('sha256', JSON.stringify(parts), 'base64url').slice(0, 16)
+export const digest = (...parts: unknown[]): string => digestOf(JSON.stringify(parts), 16)
 
 export const isOfTenant = (channelId: string, tenant: string | undefined): boolean =>
   channelId === toChannelId(channelNameOf(channelId), tenant)

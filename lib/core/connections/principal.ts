@@ -1,11 +1,11 @@
 // A connection's principal is its issuer, its user and, under `isolate`, its tenant. Work belongs to the principal that
 // began it. An open connection can change only its tenant, and its `replaceIdentity` then ends its `Principal`.
 // Features start their work afresh for the next one, and the client drops what it holds when it gets a new mark.
-import { hash } from 'node:crypto'
 import { inspect } from 'node:util'
 import type { FastifyRequest } from 'fastify'
 import type { Connection } from '../../../types/connections.js'
 import type { Identity } from '../../../types/identity.js'
+import { digestOf } from '../../support/digest.js'
 import { errors } from '../../support/errors.js'
 import { handled } from '../../support/failure.js'
 import { withMembers } from '../../support/values.js'
@@ -23,7 +23,7 @@ export function markOf ({ credential, identity: { issuer, user }, tenant }: Live
   if (isAnonymous(credential)) return null
   // Credentials that name no user may be anybody's, unless they say the same.
   const who = user ?? [inspect({ ...credential.payload, ...STAMPS }, IN_FULL)]
-  return hash('sha256', JSON.stringify([issuer, who, tenant]), 'base64url').slice(0, 22)
+  return digestOf(JSON.stringify([issuer, who, tenant]), 22)
 }
 
 /** One principal's time on one connection. Work reaches the connection through this, and never the next principal. */

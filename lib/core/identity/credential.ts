@@ -9,7 +9,7 @@ import type { RequestVerifier, VerifyOptions } from '../../compat/jwt/request-ve
 import { unwrapToken } from '../../protocol/messages.js'
 import { errors } from '../../support/errors.js'
 import type { Eventually } from '../../support/async.js'
-import { isRecord } from '../../support/expect.js'
+import { isName, isRecord } from '../../support/expect.js'
 import { toFailure } from '../../support/failure.js'
 import { decodeToken, invalidToken, NOT_BEFORE_LEEWAY } from '../../support/jwt.js'
 
@@ -44,6 +44,10 @@ export const ANONYMOUS: Credential = Object.freeze({
 
 /** No token, and sent by another site's page: nothing about the request vouches for the caller. */
 export const FOREIGN_ANONYMOUS: Credential = Object.freeze({ ...ANONYMOUS })
+
+/** For one that the broker has carried. */
+export const isCredential = (value: unknown): value is Credential =>
+  isRecord(value) && isRecord(value.payload) && isName(value.scheme)
 
 export const isAnonymous = ({ scheme }: { readonly scheme: string }): boolean => scheme === ANONYMOUS.scheme
 

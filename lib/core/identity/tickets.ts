@@ -1,11 +1,12 @@
 // Single-use tickets: a credential, stored in the broker under the hash of a random string.
-import { createHash, randomBytes } from 'node:crypto'
+import { randomBytes } from 'node:crypto'
 import type { BrokerLink } from '../../../types/broker.js'
 import type { TicketOptions } from '../../../types/manager.js'
+import { digestOf } from '../../support/digest.js'
 import { errors } from '../../support/errors.js'
-import { expectArgument, expectOptionsOf, isDuration, isName, isRecord } from '../../support/expect.js'
+import { expectArgument, expectOptionsOf, isDuration, isName } from '../../support/expect.js'
 import { ExpiringMap } from '../../support/expiring-map.js'
-import type { Credential, Grant } from './credential.js'
+import { type Credential, type Grant, isCredential } from './credential.js'
 
 /** Stored in Redis: a change needs a new `v`, and a reader for the old one. */
 interface StoredTicket {
@@ -21,13 +22,10 @@ const TICKET_SHAPE = /^[\w-]{43}$/
 /** Past this, a user's new ticket cancels their oldest, so one user cannot fill the store for all. */
 const MAX_PER_USER = 1_000
 
-const keyOf = (ticket: string): string => createHash('sha256').update(ticket).digest('base64url')
-
 function readStored (json: string | undefined): StoredTicket | undefined {
   try {
     const stored = JSON.parse(json ?? '') as StoredTicket
-    const { payload, scheme } = stored.credential
-    return stored.v === 1 && isRecord(payload) && isName(scheme) ? stored : undefined
+    return stored.v === 1 && isCredential(stored.credential) ? stored : undefined
   } catch {
     return undefined
   }
@@ -58,25 +56,28 @@ export class Tickets {
 
   async create ({ credential, identity }: Grant, { ttl, route }: Terms): Promise<string> {
     const ticket = randomBytes(32).toString('base64url')
-    const key = keyOf(ticket)
-    const holder = JSON.stringify([identity.issuer, identity.user ?? [keyOf(JSON.stringify(credential.payload))]])
+    const holder = JSON.stringify([identity.issuer, identity.user ?? [digestOf(JSON.stringify(credential.payload))]])
     const stored = JSON.stringify({ v: 1, credential, holder, route } satisfies StoredTicket)
-    const now = Date.now()
-    const lifetime = Math.max(1, Math.ceil(Math.min(ttl, (credential.expiresAt ?? Infinity) - now)))
-    const cancelled = this.#record(holder, key, now + lifetime)
+    const lifetime = Math.max(1, Math.ceil(Math.min(ttl, (credential.expiresAt ?? Infinity) - Date.now())))
+    await this.put(holder, digestOf(ticket), stored, lifetime)
+    return ticket
+  }
+
+  /** Stores a value for one `takeTicket` on any node, within the holder's allowance. */
+  async put (holder: string, key: string, value: string, lifetime: number): Promise<void> {
+    const cancelled = this.#record(holder, key, Date.now() + lifetime)
     try {
       if (cancelled !== undefined) await this.#link.takeTicket(cancelled)
-      await this.#link.putTicket(key, stored, lifetime)
+      await this.#link.putTicket(key, value, lifetime)
     } catch (error) {
       this.#forget(holder, key)
       throw error
     }
-    return ticket
   }
 
   /** Spends the ticket, also when it is for another route. */
   async redeem (ticket: string, route: string): Promise<Credential> {
-    const key = keyOf(ticket)
+    const key = digestOf(ticket)
     const stored = TICKET_SHAPE.test(ticket) ? readStored(await this.#link.takeTicket(key)) : undefined
     if (stored !== undefined) this.#forget(stored.holder, key)
     if (stored === undefined || (stored.route ?? route) !== route) throw new errors.FST_WS_AUTH_TICKET_INVALID()
