@@ -3,7 +3,7 @@
 import { errors } from './errors.js'
 
 /** The version in package.json. */
-export const VERSION = '0.2.0'
+export const VERSION = '0.3.0'
 
 export function refuseOtherVersion (other = 'an earlier one'): never {
   throw new errors.FST_WS_AUTH_INCOMPATIBLE(
