@@ -1,4 +1,4 @@
-// A rolling restart and a database outage, on the manual's recipes. docs/load-tests.md has the method.
+// A rolling restart and a database outage, on the manual's recipes. load-tests.md has the method.
 import { runScenario, skip } from './deploy/scenario.js'
 import { markdownTable } from './report/table.js'
 

@@ -1,4 +1,4 @@
-// Feeds the parsers random and damaged input, and holds them against slower ones. docs/load-tests.md has the method.
+// Feeds the parsers random and damaged input, and holds them against slower ones. load-tests.md has the method.
 import { parseArgs } from 'node:util'
 import fc from 'fast-check'
 

@@ -1,4 +1,4 @@
-// Each limit at its edge and far past it, and ten times the usual sizes. docs/load-tests.md has the method.
+// Each limit at its edge and far past it, and ten times the usual sizes. load-tests.md has the method.
 import { redisServer, startRedis } from '../test/helpers/redis.js'
 import { Child } from './harness/child.js'
 import { casesFor } from './limits/edges.js'

@@ -1,12 +1,11 @@
-import { loadavg } from 'node:os'
 import { parseArgs } from 'node:util'
 import { bunVersion } from './harness/contenders.js'
 import { expectOpenFiles } from './harness/open-files.js'
 import { prepareRelease } from './harness/release.js'
 import { FULL, QUICK } from './harness/sizes.js'
 import { Stage } from './harness/stage.js'
-import { describeMachine } from './report/machine.js'
-import { writeSections } from './report/page.js'
+import { describeHardware, describeSoftware } from './report/machine.js'
+import { LEAST_ROUNDS, sectionOf, writeSections } from './report/page.js'
 import { tableOf } from './report/table.js'
 
 /** Each file in scenarios/, with its default number of rounds. */
@@ -16,43 +15,40 @@ const SCENARIOS = {
   feed: 5,
   tls: 7,
   targeted: 5,
-  chat: 3,
+  chat: 5,
   echo: 15,
   handshake: 45,
   'cold-handshake': 15,
   boot: 31,
   issuers: 21,
   introspection: 21,
-  heap: 2,
-  timers: 1,
-  silent: 1,
-  expiry: 2,
+  heap: 5,
+  silent: 5,
+  expiry: 5,
   client: 15,
   redis: 5,
-  'redis-restore': 1,
   postgres: 5,
-  'postgres-faults': 1,
-  'postgres-idle': 1,
+  'postgres-faults': 5,
   'channel-broadcast': 5,
   'channel-calls': 9,
-  'call-faults': 2,
+  'call-faults': 5,
   'stream-items': 9,
-  'stream-stall': 3,
-  'channel-types': 3,
-  'channel-heap': 1,
-  presence: 2,
-  'client-size': 1,
+  'stream-stall': 5,
+  'channel-types': 5,
+  'channel-heap': 5,
+  presence: 5,
+  'client-size': 5,
   'resume-cost': 9,
-  'resume-memory': 1,
-  'resume-storm': 1,
-  'resume-faults': 2,
+  'resume-memory': 5,
+  'resume-storm': 5,
+  'resume-faults': 5,
   'hub-calls': 7,
   'hub-broadcast': 9,
   'fallback-open': 5,
   'fallback-cpu': 9,
-  'fallback-heap': 2,
-  'fallback-faults': 2,
-  'fallback-size': 1
+  'fallback-heap': 5,
+  'fallback-faults': 5,
+  'fallback-size': 5
 }
 
 const USAGE = `Usage: npm run bench -- [scenario…] [--rounds N] [--beside RELEASE] [--quick] [--profile] [--write]
@@ -73,6 +69,9 @@ function readArguments () {
   if (values.write && (values.quick || values.profile)) {
     throw new Error('--write cannot go with --quick or --profile, which distort the figures.')
   }
+  if (values.write && Number(values.rounds) < LEAST_ROUNDS) {
+    throw new Error(`--write needs at least ${LEAST_ROUNDS} rounds: fewer say little about the spread.`)
+  }
   if (values.write && values.beside) throw new Error('--write cannot go with --beside: the page shows today\'s code.')
   return { ...values, names: positionals.length > 0 ? positionals : Object.keys(SCENARIOS) }
 }
@@ -82,8 +81,8 @@ async function main ({ names, rounds: givenRounds, beside, quick, profile, write
   const size = quick ? QUICK : FULL
   expectOpenFiles(size.many)
   const onRelease = beside === undefined ? undefined : await prepareRelease(beside)
-  const machine = describeMachine()
-  console.log(machine)
+  const software = describeSoftware()
+  console.log(`${describeHardware()}. ${software}`)
   if (!bunVersion) console.log('Bun is left out. To add it, run npm ci, put bun on PATH or name it in BUN.')
 
   for (const name of names) {
@@ -96,11 +95,9 @@ async function main ({ names, rounds: givenRounds, beside, quick, profile, write
         console.log(`Skipped: ${skip}`)
         continue
       }
-      const table = tableOf(await new Stage({ size, rounds, profile, onRelease }).play(scenario))
-      console.log(`${table}\n\nRounds: ${rounds}, in ${Math.round((performance.now() - start) / 1000)} s.`)
-      const conditions =
-        `Rounds: ${rounds}. Date: ${new Date().toISOString().slice(0, 10)}. Load average: ${loadavg()[0].toFixed(1)}.`
-      if (write) writeSections({ machine, [name]: `${table}\n\n${conditions}` })
+      const rows = await new Stage({ size, rounds, profile, onRelease }).play(scenario)
+      console.log(`${tableOf(rows)}\n\nTook ${Math.round((performance.now() - start) / 1000)} s.`)
+      if (write) writeSections({ software, [name]: sectionOf(rows, rounds) })
     } catch (error) {
       console.error(`${name} failed: ${error.message}`)
       process.exitCode = 1

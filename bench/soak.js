@@ -1,4 +1,4 @@
-// Long runs with many connections and many faults. docs/load-tests.md has the method.
+// Long runs with many connections and many faults. load-tests.md has the method.
 import { parseArgs } from 'node:util'
 import { redisServer } from '../test/helpers/redis.js'
 import { expectOpenFiles } from './harness/open-files.js'

@@ -11,7 +11,7 @@ import { QUICK } from '../bench/harness/sizes.js'
 import { Stage } from '../bench/harness/stage.js'
 import { messageText } from '../bench/harness/workload.js'
 import { Crowd } from '../bench/load/crowd.js'
-import { writeSections } from '../bench/report/page.js'
+import { sectionOf, writeSections } from '../bench/report/page.js'
 import { atLeast, atMost, cheaperBy, linesOf, under } from '../bench/report/rows.js'
 import { tableOf } from '../bench/report/table.js'
 import { callUnderFaults } from '../bench/scenarios/call-faults.js'
@@ -44,6 +44,8 @@ test('a quick run measures every contender and judges the targets', async (t) =>
   const { stdout } = await bench('broadcast', '--quick')
   t.match(stdout, /\| bursts of 20 to 100 +\| fastify-ws-auth \| [\d.,]+ µs/)
   t.match(stdout, /\| by hand +\| [\d.,]+ µs .*× cheaper +\| ≥ 15× cheaper \| (met|\*\*missed\*\*)/)
+  t.match(stdout, /\| by hand, corked \| [\d.,]+ µs/)
+  t.match(stdout, /\| by hand, framed \| [\d.,]+ µs/)
   t.match(stdout, /\| Socket\.IO +\| [\d.,]+ µs/)
   t.notMatch(stdout, /NaN|∞/)
 })
@@ -102,6 +104,7 @@ test('wrong arguments are refused', async (t) => {
   await t.rejects(bench('nonesuch'), { code: 1, stderr: /no scenario "nonesuch"/ })
   await t.rejects(bench('--rounds', '0'), { code: 1, stderr: /positive integer/ })
   await t.rejects(bench('--quick', '--write'), { code: 1, stderr: /distort the figures/ })
+  await t.rejects(bench('--rounds', '4', '--write'), { code: 1, stderr: /at least 5 rounds/ })
 })
 
 test('too low an open-file limit is refused with the mend', { skip: process.platform === 'win32' && 'needs sh' }, async (t) => {
@@ -160,6 +163,13 @@ test('targets are judged on medians', async (t) => {
   )
 })
 
+test('a recorded table has a sample from every round, or an exact figure with no range', async (t) => {
+  const row = (values, exact) => ({ work: 'w', unit: 'kB', samples: { subject: values }, exact })
+  t.match(sectionOf([row([1, 2, 3, 4, 5])], 5), /\| 1–5 .*Rounds: 5\. CPU: .+, \d+ cores\./s)
+  t.throws(() => sectionOf([row([1, 2, 3, 4, 5]), row([1])], 5), { message: /not measured in each of the 5 rounds/ })
+  t.match(sectionOf([row([9], true)], 5), /\| value \|\n.*\| 9 kB +\|\n\nThe same in every run/s)
+})
+
 test('a rate names the process that held it back', async (t) => {
   const limit = (server, load) => limitsOf({ side: [{ busy: { server, load } }] }, 2).side
   t.equal(limit(0.5, 0.99), 'load (server 50%, load 99%)')
@@ -167,12 +177,13 @@ test('a rate names the process that held it back', async (t) => {
 })
 
 test('writing one scenario keeps the tables and bars of the others', async (t) => {
-  const file = pathToFileURL(`${t.testdir()}/benchmarks.md`)
-  writeFileSync(file, 'prose\n<!-- echo -->\nstale\n<!-- /echo -->\n<!-- handshake --><!-- /handshake -->\n')
-  const table = (work, value) => tableOf([{ work, unit: 'µs', samples: { subject: [value], peer: [1] } }])
-  writeSections({ echo: table('echo', 17) }, file)
+  const file = pathToFileURL(`${t.testdir()}/README.md`)
+  writeFileSync(file, 'prose\n<!-- chat -->\nstale\n<!-- /chat -->\n<!-- handshake --><!-- /handshake -->\n')
+  const table = (work, value) =>
+    tableOf([{ work, unit: 'µs', samples: { subject: [value, value], peer: [1, 1] } }])
+  writeSections({ chat: table('chat deliveries', 17) }, file)
   writeSections({ handshake: table('handshake', 1230) }, file)
-  for (const name of ['benchmarks.md', 'benchmarks.svg']) {
+  for (const name of ['README.md', 'benchmarks.svg']) {
     t.match(readFileSync(new URL(name, file), 'utf8'), /17 µs.*1,230 µs/s)
   }
   t.notMatch(readFileSync(file, 'utf8'), /stale/)

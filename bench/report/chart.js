@@ -1,14 +1,14 @@
 const PANELS = [
   ['bursts of 20 to 10,000', 'Bursts of 20 to 10,000 sockets', 'CPU per delivery; less is better'],
   ['single messages to 10,000', 'Single messages to 10,000 sockets', 'CPU per delivery; less is better'],
+  ['bursts of 20 to 1,000 over TLS', 'Bursts of 20 to 1,000 sockets over TLS', 'CPU per delivery; less is better'],
   ['chat deliveries', 'Chat, 1,000 clients in 100 rooms', 'deliveries per second; more is better'],
-  ['echo', 'Echo', 'CPU per message; less is better'],
   ['handshake', 'Handshake with an RS256 token', 'CPU per connection; less is better'],
   ['heap per connection at 10,000', 'Idle connection', 'heap; less is better']
 ]
 
 const MARGIN = 24
-const PANEL = { width: 430, height: 160 }
+const PANEL = { width: 430, height: 208 }
 const BAR = { left: 124, top: 46, longest: 200, pitch: 24, height: 16 }
 
 const STYLE = `

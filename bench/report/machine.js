@@ -1,5 +1,5 @@
 import { readFileSync } from 'node:fs'
-import { availableParallelism, cpus, machine, totalmem, type } from 'node:os'
+import { availableParallelism, cpus, machine, type } from 'node:os'
 import { bunVersion } from '../harness/contenders.js'
 
 const PACKAGES = [
@@ -10,9 +10,12 @@ const PACKAGES = [
 const versionOf = (name) =>
   JSON.parse(readFileSync(new URL(`../../node_modules/${name}/package.json`, import.meta.url))).version
 
-export function describeMachine () {
-  const hardware = `${cpus()[0].model.trim()}, ${availableParallelism()} cores, ` +
-    `${Math.round(totalmem() / 2 ** 30)} GiB, ${type()} ${machine()}`
+export function describeHardware () {
+  return `${cpus()[0].model.replace(/\((R|TM)\)| Processor/g, '').trim()}, ${availableParallelism()} cores`
+}
+
+export function describeSoftware () {
   const runtimes = [`Node ${process.versions.node}`, ...bunVersion ? [`Bun ${bunVersion}`] : []]
-  return `${hardware}. ${[...runtimes, ...PACKAGES.map((name) => `${name} ${versionOf(name)}`)].join(', ')}.`
+  const packages = PACKAGES.map((name) => `${name} ${versionOf(name)}`)
+  return `${[`${type()} ${machine()}`, ...runtimes, ...packages].join(', ')}.`
 }

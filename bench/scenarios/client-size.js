@@ -20,5 +20,7 @@ export default async function clientSize () {
     [OURS]: [await sizeOf("export * from 'fastify-ws-auth/client'")],
     [SOCKET_IO]: [await sizeOf("export { io } from 'socket.io-client'")]
   }
-  return [{ work: 'browser client, minified and gzipped', unit: 'kB', samples, targets: { [OURS]: under(9) } }]
+  return [
+    { work: 'browser client, minified and gzipped', unit: 'kB', samples, targets: { [OURS]: under(9) }, exact: true }
+  ]
 }

@@ -15,6 +15,6 @@ export default async function fallbackSize () {
     ['bundled alone', alone.bytes, 'B', upTo(2_000)],
     ['its files in the client\'s own bundle', client.files.filter(isOwn).length, '', upTo(0)]
   ].map(([work, value, unit, target]) =>
-    ({ work, unit, samples: { [fallback.name]: [value] }, targets: { [fallback.name]: target } })
+    ({ work, unit, samples: { [fallback.name]: [value] }, targets: { [fallback.name]: target }, exact: true })
   )
 }

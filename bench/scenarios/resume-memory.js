@@ -30,24 +30,24 @@ export default async function resumeMemory (stage) {
     { work: 'extra heap per client that is away', unit: 'kB', samples: extra('away'), targets: { [ON]: under(0.05) } }
   ]
 
+  async function shareWhenFull (plan) {
+    const { server } = await stage.server(on)
+    await server.call('send', { first: 0, count: 1 })
+    const before = await server.call('retained')
+    await server.call('send', { first: 0, count: many * 6, perTurn: 1000, ...plan })
+    const share = (await server.call('retained') - before) / maxBytes
+    await server.stop()
+    return share
+  }
+
   for (const [work, plan] of [
     ['to everyone', {}],
     ['each to another user', { to: 'user', among: many * 10 }],
     ['to a role in a tenant', { to: 'admins', among: some }],
     ['of 10 kB', { size: 10_000, count: many / 2 }]
   ]) {
-    const { server } = await stage.server(on)
-    await server.call('send', { first: 0, count: 1 })
-    const before = await server.call('retained')
-    await server.call('send', { first: 0, count: many * 6, perTurn: 1000, ...plan })
-    const share = (await server.call('retained') - before) / maxBytes
-    rows.push({
-      work: `memory when full, messages ${work}`,
-      unit: '× maxBytes',
-      samples: { [ON]: [share] },
-      targets: { [ON]: under(1) }
-    })
-    await server.stop()
+    const samples = await stage.compare(work, [{ name: ON }], () => shareWhenFull(plan), () => {})
+    rows.push({ work: `memory when full, messages ${work}`, unit: '× maxBytes', samples, targets: { [ON]: under(1) } })
   }
   return rows
 }

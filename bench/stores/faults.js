@@ -21,7 +21,7 @@ const PATIENCE = 1000
 /** The same after a fault of the store. Socket.IO's Postgres adapter reconnects within 3 s. */
 const STORE_PATIENCE = 3500
 
-const all = { text: `all ${MESSAGES}`, isMet: ({ value }) => value === MESSAGES }
+const all = { text: `all ${MESSAGES}`, isMet: ({ low }) => low === MESSAGES }
 
 /** By the contender's wire. Each gives a way to stop. */
 const clients = {

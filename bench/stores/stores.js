@@ -35,7 +35,10 @@ function cpuOf (pid) {
 }
 
 /** Each contender with what starts its store. Socket.IO's adapter sends through a pool, so its messages may swap. */
-export const ON_POSTGRES = [[ours, withPostgres], [{ ...socketIo, anyOrder: true }, withPostgres]]
-export const BESIDE_REDIS = [...ON_POSTGRES, [{ ...ours, name: `${OURS} on Redis` }, withRedis]]
+export const BESIDE_REDIS = [
+  [ours, withPostgres],
+  [{ ...socketIo, anyOrder: true }, withPostgres],
+  [{ ...ours, name: `${OURS} on Redis` }, withRedis]
+]
 
 export const lacksStores = postgresServer.skip || redisServer.skip
