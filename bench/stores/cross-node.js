@@ -20,23 +20,35 @@ export async function acrossNodes (stage, contenders, { rate, p50, p99 }) {
   const [plugin] = sides
   plugin.profiled.sender = plugin.sender
 
-  async function cross ({ sender, server, store, load, anyOrder }, shape) {
+  /** Gives the function that sends the messages and waits for them. */
+  async function prepare ({ sender, load, anyOrder }, shape) {
     const plan = { to: 'user', among, anyOrder, ...shape }
     const { first } = await load.call('expect', plan)
-    return timed({ sender, [store.name]: store.meter, receiver: server, load }, async () => {
+    return async () => {
       const sentAt = await sender.call('send', { ...plan, first })
       await load.call('settled')
       return sentAt
-    })
+    }
   }
 
   const flood = await stage.compare('cross-node', sides, async (side) => {
-    const { elapsed, busy } = await cross(side, { count: messages, perTurn: 100 })
+    const { sender, server, store, load } = side
+    const send = await prepare(side, { count: messages, perTurn: 100 })
+    const { elapsed, busy } = await timed({ sender, [store.name]: store.meter, receiver: server, load }, send)
     return { perSecond: messages / elapsed * 1000, busy }
   })
 
+  // A contender that batches made few trips to its store in the flood, too few for V8 to optimise that code.
+  for (const side of sides) {
+    for (let trip = 0; trip < messages / 4; trip++) {
+      const send = await prepare(side, { count: 1 })
+      await send()
+    }
+  }
+
   const light = await stage.compare('cross-node latency', sides, async (side) => {
-    const { result: sentAt } = await cross(side, { count: probes, perTurn: 1, pause: PAUSE })
+    const send = await prepare(side, { count: probes, perTurn: 1, pause: PAUSE })
+    const sentAt = await send()
     const latencies = (await side.load.call('times')).map((time, nth) => time - sentAt[nth])
     return { p50: percentile(latencies, 0.5), p99: percentile(latencies, 0.99) }
   })
