@@ -49,7 +49,7 @@ export class BodyWriter extends GrowingBuffer {
   }
 
   add (type: ItemType, payload: string | Uint8Array): void {
-    const size = typeof payload === 'string' ? Buffer.byteLength(payload) : payload.byteLength
+    const size = Buffer.byteLength(payload)
     const start = this.extend(ITEM_HEADER + size)
     this.buffer[start] = type
     this.buffer.writeUInt32BE(size, start + 1)
@@ -120,7 +120,7 @@ export function revocationIn ({ revocation, tenant }: Record<string, unknown>): 
 
 /** A revocation as it is stored. `at` is kept beside it, so that revoking the same thing again takes no more room. */
 export function revocationRecord ({ kind, value, issuer, until, tenant }: Revocation): string {
-  return JSON.stringify({ v: FORMAT, kind, value, issuer, until, tenant })
+  return encodeRecord({ kind, value, issuer, until, tenant })
 }
 
 /** The node checks the fields. */

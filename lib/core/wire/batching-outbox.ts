@@ -4,10 +4,8 @@ import {
 import { BlockPacker } from '../../support/buffers.js'
 import { errors } from '../../support/errors.js'
 import { type Batch, type Flusher, LARGE_CHUNK } from './flusher.js'
-import { bytesOf, CONTROL_BIT, FINAL_CLOSE, type Message } from './message.js'
-import {
-  type DirectSocket, FULL_BATCH, Outbox, type SendOptions, sizeOf, snapshot, type SocketSetup
-} from './outbox.js'
+import { bytesOf, CONTROL_BIT, FINAL_CLOSE, type Message, sizeOf } from './message.js'
+import { type DirectSocket, FULL_BATCH, Outbox, type SendOptions, snapshot, type SocketSetup } from './outbox.js'
 
 /** One buffer from the header and the payload that ws has built. */
 function joinParts (header: Buffer, payload: Buffer | string): Buffer {

@@ -32,7 +32,7 @@ export function fitReason (reason: string): string {
 }
 
 /** A peer that may still be reading what was sent before the close. */
-export interface SlowReader {
+interface SlowReader {
   /** All that it was ever sent. Kernels and proxies do not tell how much of that is still on its way. */
   readonly bytes: number
   /** Asked before each further grace. */

@@ -5,16 +5,11 @@ import { emptyContext, isPending } from '../../support/async.js'
 import { RateWindow, Throttle, type Throttled } from '../../support/rates.js'
 import { logThrown } from '../../support/failure.js'
 import { HeldMessages, type Holder } from './held-messages.js'
+import { sizeOf } from './message.js'
 import type { WireOwner } from './owner.js'
 
 type Listener = (...args: unknown[]) => unknown
 type Socket = WebSocket & { readonly backpressure: Throttled }
-
-/** The app chooses the form, with `binaryType`. */
-function sizeOf (data: RawData | Blob): number {
-  if (Array.isArray(data)) return data.reduce((total, piece) => total + piece.length, 0)
-  return 'byteLength' in data ? data.byteLength : data.size
-}
 
 /** The one way in from a socket: what ws emits passes the checks here before any listener sees it. */
 export class Inbox extends RateWindow implements Holder {

@@ -34,6 +34,13 @@ export function bytesOf (value: unknown): Uint8Array | undefined {
   return types.isAnyArrayBuffer(value) ? new Uint8Array(value) : undefined
 }
 
+/** The bytes in what ws sends or emits: text, any kind of buffer, a Blob, or a list of fragments. */
+export function sizeOf (data: unknown): number {
+  if (typeof data === 'string') return Buffer.byteLength(data)
+  if (Array.isArray(data)) return data.reduce((total, piece) => total + (bytesOf(piece)?.length ?? 0), 0)
+  return bytesOf(data)?.length ?? (data as Blob | undefined)?.size ?? 0
+}
+
 function toData (value: unknown): string | Uint8Array {
   const raw = typeof value === 'string' ? value : bytesOf(value)
   if (raw !== undefined) return raw

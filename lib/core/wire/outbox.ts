@@ -57,11 +57,6 @@ export function snapshot (data: unknown): unknown {
   return bytes === undefined ? data : Buffer.from(bytes)
 }
 
-export function sizeOf (data: unknown): number {
-  if (typeof data === 'string') return Buffer.byteLength(data)
-  return bytesOf(data)?.length ?? (data as Blob | undefined)?.size ?? 0
-}
-
 /** The one way out of a socket. It keeps the order of the calls and the limit on what waits. Subclasses write. */
 export abstract class Outbox {
   protected readonly socket: DirectSocket

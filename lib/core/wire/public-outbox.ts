@@ -1,6 +1,6 @@
 import { isAnsweringClose, readerOf } from '../../compat/ws.js'
-import { FINAL_BINARY, type Message, payloadOf } from './message.js'
-import { FULL_BATCH, Outbox, type SendOptions, sizeOf, snapshot } from './outbox.js'
+import { FINAL_BINARY, type Message, payloadOf, sizeOf } from './message.js'
+import { FULL_BATCH, Outbox, type SendOptions, snapshot } from './outbox.js'
 
 /** Sends through the public API of ws alone. Each socket frames and compresses for itself; a cork gathers writes. */
 export class PublicOutbox extends Outbox {

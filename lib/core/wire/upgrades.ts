@@ -21,7 +21,7 @@ export interface Terms {
 }
 
 /** Gives `undefined` for an upgrade to leave alone. */
-export type TermsOf = (request: IncomingMessage) => Terms | undefined
+type TermsOf = (request: IncomingMessage) => Terms | undefined
 
 const DEFAULT_DEFLATE: PerMessageDeflateOptions = {}
 
