@@ -1,4 +1,4 @@
-// Lint rules for the layout that docs/architecture.md describes.
+// Lint rules for the layout that docs/design/architecture.md describes.
 import { existsSync, readFileSync } from 'node:fs'
 import { dirname, relative, resolve, sep } from 'node:path'
 import ts from 'typescript'
@@ -105,7 +105,7 @@ export const layers = {
   rules: {
     direction: importRule((file, found) => {
       const [from, to] = [file, found.target].map((path) => relative(root, path))
-      return !mayImport(file, found) && `${from} may not import ${to}; see docs/architecture.md`
+      return !mayImport(file, found) && `${from} may not import ${to}; see docs/design/architecture.md`
     }),
     'no-circle': importRule((file, { target, kind }) => {
       const circle = kind === 'code' && pathTo(file, target, new Set())

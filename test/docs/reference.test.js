@@ -55,7 +55,7 @@ t.test('the reference has every code in the source', async (t) => {
 })
 
 t.test('the architecture has every folder', async (t) => {
-  const page = read('docs/architecture.md')
+  const page = read('docs/design/architecture.md')
   const folders = readdirSync(join(root, 'lib')).filter((name) => !name.endsWith('.ts'))
   t.strictSame(folders.filter((name) => !page.includes(`| \`lib/${name}/\` |`)), [])
 })

@@ -1,15 +1,11 @@
-import { readdirSync, readFileSync } from 'node:fs'
+import { readFileSync } from 'node:fs'
 import { join } from 'node:path'
 import t from 'tap'
 import { root } from '../../scripts/project.js'
+import { allPages } from './pages.js'
 import { checkSamples } from './samples.js'
 
-const names = [
-  'README.md',
-  'examples/README.md',
-  ...readdirSync(join(root, 'docs')).filter((name) => name.endsWith('.md')).map((name) => `docs/${name}`)
-]
-const manual = Object.fromEntries(names.map((name) => [name, readFileSync(join(root, name), 'utf8')]))
+const manual = Object.fromEntries(allPages.map((name) => [name, readFileSync(join(root, name), 'utf8')]))
 
 const fenced = (language, source) => `\`\`\`${language}\n${source}\n\`\`\`\n`
 

@@ -1,9 +1,10 @@
 import { spawn } from 'node:child_process'
 import { once } from 'node:events'
-import { existsSync, readdirSync, readFileSync } from 'node:fs'
+import { existsSync, readFileSync } from 'node:fs'
 import { createInterface } from 'node:readline'
 import { errors } from 'fastify-ws-auth'
 import t from 'tap'
+import { allPages, indexedPages } from '../docs/pages.js'
 import { secret, sign } from '../helpers/app.js'
 import { open } from '../helpers/peer.js'
 
@@ -43,10 +44,7 @@ t.test('the README\'s samples run as printed', async (t) => {
 
 t.test('the README lists every page', async (t) => {
   const manual = read('README.md').split('## Manual')[1]
-  t.strictSame(
-    readdirSync(new URL('docs', root)).filter((name) => name.endsWith('.md') && !manual.includes(`(docs/${name})`)),
-    []
-  )
+  t.strictSame(indexedPages.filter((page) => !manual.includes(`(${page})`)), [])
 })
 
 t.test('the reference has every error', async (t) => {
@@ -57,13 +55,8 @@ t.test('the reference has every error', async (t) => {
 t.test('every link between the pages leads somewhere', async (t) => {
   const anchorsOf = (file) => [...readFileSync(file, 'utf8').matchAll(/^#+ (.*)/gm)]
     .map(([, title]) => title.toLowerCase().replace(/[^\w -]/g, '').replaceAll(' ', '-'))
-  const pages = [
-    'README.md',
-    'examples/README.md',
-    ...readdirSync(new URL('docs', root)).filter((name) => name.endsWith('.md')).map((name) => `docs/${name}`)
-  ]
   const linksIn = (page) => [...read(page).replace(/```.*?```/gs, '').matchAll(/\]\((?!https?:)([^)]+)\)/g)]
-  const broken = pages.flatMap((page) => linksIn(page).filter(([, link]) => {
+  const broken = allPages.flatMap((page) => linksIn(page).filter(([, link]) => {
     const target = new URL(link, new URL(page, root))
     return !existsSync(target) || (target.hash !== '' && !anchorsOf(target).includes(target.hash.slice(1)))
   }).map(([, link]) => `${page}: ${link}`))

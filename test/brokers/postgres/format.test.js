@@ -30,7 +30,7 @@ t.test('format 1', { skip: postgresServer.skip }, async (t) => {
   const { sql } = postgres
   t.beforeEach(() => sql(`DROP SCHEMA IF EXISTS ws_auth CASCADE; ${DUMP}`))
 
-  // A changed function alone would not reach the databases that exist; see docs/postgres-format.md.
+  // A changed function alone would not reach the databases that exist; see docs/design/postgres-format.md.
   t.test('is what a node creates', async (t) => {
     const recorded = await sql(DEFINITIONS)
     await sql(`DROP SCHEMA ws_auth CASCADE; ${schemaSql()}`)
