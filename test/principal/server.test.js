@@ -229,7 +229,7 @@ t.test('the mark tells issuers, users and tenants apart, and nothing else', asyn
 t.test('the manual\'s message listener keeps its tenant across an await', async (t) => {
   const saving = gate()
   const [, recipe] = /### In a message listener.*?```js\n(.*?)```/s
-    .exec(readFileSync(new URL('../../docs/tenants.md', import.meta.url), 'utf8'))
+    .exec(readFileSync(new URL('../../docs/policies.md', import.meta.url), 'utf8'))
   const server = await startApp(t, TENANTS, (app) => compileFunction(recipe, ['app', 'db'])(app, { save: saving.wait }))
   const [mover, stayer] = [await server.connect(inA, '/chat'), await server.connect({ sub: 'bob', org: 'a' })]
   mover.send('of a')
