@@ -1,4 +1,4 @@
-// Runs the samples of docs/recipes.md, each through the event that it is for.
+// Runs the recipes of docs/calls.md and docs/sending.md, each through the event that it is for.
 import { execFile } from 'node:child_process'
 import { EventEmitter, on, once } from 'node:events'
 import { promisify } from 'node:util'
@@ -12,7 +12,7 @@ import { findProgram } from '../helpers/programs.js'
 import { startProxy } from '../helpers/store-proxy.js'
 import { sampleRunner, samplesUnder } from './run-sample.js'
 
-const runSample = sampleRunner('recipes.md')
+const runSample = sampleRunner('calls.md')
 const next = (channel, event) => new Promise((resolve) => channel.on(event, resolve))
 
 function connectTo (t, { port }, claims) {
@@ -261,8 +261,8 @@ const python = findProgram('python3', 'python3')
 t.test('Python sends on a channel, in its token\'s tenant and only with the scope', { skip: python.skip }, async (t) => {
   const SEND = 'A send from another language'
   const options = { claims: { tenant: 'org' }, isolate: 'tenant' }
-  const server = await startApp(t, options, (app) => runSample(SEND, 0, { app }))
-  const [script] = samplesUnder('recipes.md', SEND, 'python')
+  const server = await startApp(t, options, (app) => sampleRunner('sending.md')(SEND, 0, { app }))
+  const [script] = samplesUnder('sending.md', SEND, 'python')
   const send = (claims) => promisify(execFile)(python.path, ['-c', script], {
     env: { ...process.env, no_proxy: '*', APP_URL: server.origin, TOKEN: sign({ sub: 'warehouse', ...claims }) }
   })

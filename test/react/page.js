@@ -7,7 +7,7 @@ import {
 } from 'react'
 import { flushSync } from 'react-dom'
 import { createRoot } from 'react-dom/client'
-import { client as manualsClient, Document } from '../../docs/react.md'
+import { client as manualsClient, Document } from '../../docs/client.md'
 
 const root = createRoot(document.body.appendChild(document.createElement('main')))
 const clients = { first: manualsClient }
