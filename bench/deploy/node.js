@@ -6,7 +6,7 @@ import { secret } from '../../test/helpers/app.js'
 import { reservePort } from '../../test/helpers/ports.js'
 import { kill } from '../../test/helpers/redis.js'
 
-const page = readFileSync(new URL('../../docs/deploying.md', import.meta.url), 'utf8')
+const page = readFileSync(new URL('../../docs/production.md', import.meta.url), 'utf8')
 const [, documented] = /```js\n(\/\/ server\.js\n[^]+?)```/.exec(page)
 
 /** Runs the manual's server.js as it is printed. Each line that it prints goes into `journal`. */

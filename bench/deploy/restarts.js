@@ -64,7 +64,7 @@ export async function restarts ({ nodes, users, http, journal }) {
   const notMoved = users.filter((user) => !user.isSubscribed || user.absences.length === 0).map((user) => user.name)
   const absences = users.flatMap((user) => user.absences.splice(0))
   const failures = http.failures.splice(0)
-  // As docs/deploying.md says, a POST that arrives just as a port closes gets 502, and does not run.
+  // As docs/production.md says, a POST that arrives just as a port closes gets 502, and does not run.
   const isKnownGap = failures.length <= Math.min(nodes.length, posts.length - fed.length) &&
     failures.every((failure) => failure === 'POST /feed: status 502')
   return [

@@ -10,7 +10,7 @@ import { kill, until } from '../helpers/redis.js'
 const nginx = findProgram('nginx', 'nginx')
 export const skip = nginx.skip || openssl.skip
 
-const page = readFileSync(new URL('../../docs/compatibility.md', import.meta.url), 'utf8')
+const page = readFileSync(new URL('../../docs/production.md', import.meta.url), 'utf8')
 const [, documented] = /```nginx\n([^`]+)```/.exec(page)
 
 /** Ways to depart from the documented configuration, each as a text to find and its replacement. */

@@ -16,7 +16,7 @@ import { useEverything } from './helpers.js'
 const { skip } = postgresServer
 const pgBouncer = findProgram('pgbouncer', 'pgbouncer')
 
-const [DOCUMENTED_GRANTS] = /^GRANT[^`]+/m.exec(readFileSync(new URL('../../../docs/postgres.md', import.meta.url)))
+const [DOCUMENTED_GRANTS] = /^GRANT[^`]+/m.exec(readFileSync(new URL('../../../docs/scaling.md', import.meta.url)))
 const asApp = { clientOptions: { user: 'myapp' } }
 
 t.test('wrong arguments are refused by name', async (t) => {
