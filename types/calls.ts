@@ -36,6 +36,9 @@ export interface CallLimits {
   maxPendingCalls?: number
   /**
    * Bytes of calls that wait or stream, and of unread stream items; past it, the socket is not read. Default: 4 MiB.
+   *
+   * If nothing moves for `handshakeTimeout`, the connection closes with 4429. A message of many tiny objects takes
+   * about twenty times its size once it is parsed, so it counts as a quarter of that memory.
    */
   maxPendingBytes?: number
   /** Open streams, both directions together; past it, the call fails. Default: 32. */

@@ -89,6 +89,9 @@ export interface HubLimits extends Limits, CallLimits {
   /**
    * Bytes in one WebSocket message, which may hold many records of up to `maxPayload` each; past it, 1009.
    * Default: 64 times `maxPayload`, up to 8 MiB.
+   *
+   * The default is also capped by the `maxPayload` of `ws`, and is never less than `maxPayload`. Before its handshake
+   * request, a client may send only `maxPayload` bytes.
    */
   maxBatchBytes?: number
 }

@@ -24,31 +24,58 @@ export interface TokenFrom {
 
 /** Each is a positive integer; counts and sizes may be `Infinity`. */
 export interface Limits {
-  /** Bytes in one incoming message; past it, 1009. Default: 1 MiB. */
+  /**
+   * Bytes in one incoming message, after decompression; past it, 1009, and the message is not buffered. Default: 1 MiB,
+   * or the lower `maxPayload` that @fastify/websocket was given.
+   */
   maxPayload?: number
-  /** Bytes waiting from earlier sends; past it, 1013. Default: 4 MiB. */
+  /**
+   * Bytes waiting from earlier sends; past it, 1013. Default: 4 MiB.
+   *
+   * One message of any size reaches a healthy client. While more than this waits, the client's pings get no answer, and
+   * the next send closes the connection.
+   */
   maxBufferedBytes?: number
-  /** Incoming messages, pings and pongs per connection; past it, 4429. Default: 5,000. */
+  /**
+   * Incoming messages, pings and pongs per connection; past it, 4429. Default: 5,000.
+   *
+   * A message counts when the server reads it. So all that has piled up behind a paused socket counts at once.
+   */
   maxMessagesPerSecond?: number
   /**
    * Incoming bytes per connection; past it, the socket is read more slowly.
    * Default: 1 MiB for calls on channels, otherwise none.
+   *
+   * A connection may run one second ahead. At the default rate, a call on a channel counts as at least 640 bytes, even
+   * if it is refused. The same rate, but never less than the default, applies to what a connection's calls send through
+   * `call.channel` and `call.others`. Past it, the connection's next call waits.
    */
   maxBytesPerSecond?: number
-  /** Per node; past it, 429. Default: 1,000. */
+  /**
+   * For one user of one issuer, per node; past it, 429. A connection stops counting when its close begins. Default:
+   * 1,000.
+   */
   maxConnectionsPerUser?: number
   /** Per node; past it, 503. Default: none. */
   maxConnections?: number
   /**
    * Sockets that are open and wait to be admitted by their first message, per node; past it, one of them gets 1013.
    * Default: 1,000.
+   *
+   * The socket that has waited longest gives way, or one of an address that holds over a tenth of the places. If none
+   * can, the new upgrade gets 503. Waiting sockets do not count toward `maxConnections`. A flood from many addresses
+   * can push out a slow client, but not an upgrade that brings its token.
    */
   maxWaitingSockets?: number
   /** Bytes that such a socket may send up to the end of the message with its token; past it, 1009. Default: 16 KiB. */
   maxFirstMessageBytes?: number
   /** Per connection; past it, `join` rejects. Default: 1,000. */
   maxRooms?: number
-  /** Milliseconds for verifying a credential and judging a policy; past it, 503. Default: 10,000. */
+  /**
+   * Milliseconds for verifying a credential and judging a policy; past it, 503. Default: 10,000.
+   *
+   * It also bounds `refresh`, `reauthorize`, `join`, `authorize`, a method's schemas and `onSubscribe`.
+   */
   handshakeTimeout?: number
 }
 

@@ -36,7 +36,7 @@ t.test('the reference has every import', async (t) => {
 t.test('the reference has every option, or links to the page that has', async (t) => {
   lists(t, reference, await knownOptions({ unknown: true }), 'options')
   lists(t, reference, await knownOptions({ tokenFrom: { unknown: true } }), 'carriers')
-  lists(t, read('docs/limits.md'), await knownOptions({ limits: { unknown: 1 } }), 'limits')
+  lists(t, reference, await knownOptions({ limits: { unknown: 1 } }), 'limits')
   lists(t, read('docs/providers.md'), await knownOptions({ issuers: [{ unknown: true }] }), 'options of an issuer')
 })
 
@@ -51,7 +51,7 @@ t.test('the reference has every code in the source', async (t) => {
     .filter((name) => name.endsWith('.ts'))
     .map((name) => read(folder, name)))
   lists(t, reference, [...new Set(sources.join().match(/(?<=FST_WS_AUTH_)[A-Z_]*[A-Z]\b/g))], 'codes')
-  lists(t, read('docs/lifecycle.md'), Object.keys(CloseCode), 'close codes')
+  lists(t, reference, Object.keys(CloseCode), 'close codes')
 })
 
 t.test('the architecture has every folder', async (t) => {
@@ -60,8 +60,8 @@ t.test('the architecture has every folder', async (t) => {
   t.strictSame(folders.filter((name) => !page.includes(`| \`lib/${name}/\` |`)), [])
 })
 
-t.test('the files that the threat model lists exist, and are as short as it says', async (t) => {
-  const [, ...promises] = /## What to read\n(.*?)\n## /s.exec(read('docs/threat-model.md'))[1].split('\n### ')
+t.test('the files that the audit guide lists exist, and are as short as it says', async (t) => {
+  const [, ...promises] = /## What to read\n(.*?)\n## /s.exec(read('docs/design/audit.md'))[1].split('\n### ')
   t.equal(promises.length, 2)
   for (const text of promises) {
     const paths = text.match(/(?<=`)[\w/-]+(?:\.ts|\/)(?=`)/g)
