@@ -10,6 +10,10 @@ export interface Call {
    * The same holds for `connection` and `request`, when read from the call.
    */
   readonly identity: Identity
+  /**
+   * After a move to another tenant it sends, joins and closes nothing, and the new tenant's calls get another object.
+   * `connection.id` and `request.raw` outlast the move.
+   */
   readonly connection: Connection
   /** The upgrade request. */
   readonly request: FastifyRequest
@@ -25,6 +29,8 @@ export interface Call {
 
 /**
  * Wraps each call that has passed its schemas and its policy. `next` runs the handler. What this returns is the reply.
+ *
+ * If the call ends while this waits, `next` rejects and the handler does not run.
  */
 export type Around<Context = Call> = (call: Context, next: () => Promise<unknown>) => unknown
 
@@ -32,7 +38,11 @@ export type Around<Context = Call> = (call: Context, next: () => Promise<unknown
 export interface CallLimits {
   /** Calls that run at once; the others wait in order. Default: 1. */
   maxConcurrentCalls?: number
-  /** Unfinished calls in each direction; past it, the call fails. Default: 1,000. */
+  /**
+   * Unfinished calls in each direction; past it, the call fails. Default: 1,000.
+   *
+   * A cancelled handler counts until it returns.
+   */
   maxPendingCalls?: number
   /**
    * Bytes of calls that wait or stream, and of unread stream items; past it, the socket is not read. Default: 4 MiB.
@@ -63,7 +73,14 @@ export interface Method<Context, Schemas = unknown, More extends unknown[] = [],
    * In a channel, that array also has the params by name. Default: none of its own.
    */
   policy?: Policy<Resource>
-  /** A JSON Schema or a Standard Schema for each argument. A call must have exactly these. Default: unchecked. */
+  /**
+   * A JSON Schema or a Standard Schema for each argument. A call must have exactly these. Default: unchecked.
+   *
+   * Fastify's validator compiles a JSON Schema at boot, without coercing types; a compiler of your own must be
+   * synchronous. A Standard Schema may be async, within `handshakeTimeout`, but ArkType's `narrow` and zod's
+   * `stringFormat` do not wait. The client gets the schema's message, and the log does not. A message with a
+   * `__proto__` or `constructor.prototype` key is refused.
+   */
   args?: Schemas extends readonly unknown[] ? Schemas : readonly unknown[]
   /**
    * What the handler gives, so that a call of the other kind is refused before it runs.

@@ -59,13 +59,27 @@ export interface ChannelOptions<
   /**
    * Turns presence on. It gives what the other members see of a user: a JSON value of at most 1,024 bytes.
    * Default: off.
+   *
+   * If it fails at a refresh, the old info stays. New info changes `members`, and is not reported in `joined`. A user
+   * whose node has shut down stays listed for about 5.5 s, unless `revoke({ user })` names them.
    */
   presence?: (identity: Identity) => Info
   /** With more members than this, clients get only their number. Default: 1,000. */
   maxListedMembers?: number
-  /** Gives the `state` that a subscriber starts from, as a JSON value. A throw refuses the subscription. */
+  /**
+   * Gives the `state` that a subscriber starts from, as a JSON value. A throw refuses the subscription.
+   *
+   * It runs again if the claims change meanwhile, and when a client makes another object for the channel after its
+   * state may have changed.
+   */
   onSubscribe?: (call: ChannelCall<Pattern, MessageOf<Message>>) => State
-  /** Runs once at the end of each subscription that `onSubscribe` has not refused. A shutdown waits for it. */
+  /**
+   * Runs once at the end of each subscription that `onSubscribe` has not refused. A shutdown waits for it.
+   *
+   * Its `call.identity` is the user and tenant who subscribed. It waits for a running `onSubscribe`, and the
+   * connection's next `onSubscribe` for that channel waits for it, each for up to `handshakeTimeout`. It does not wait
+   * for methods. A throw is logged.
+   */
   onUnsubscribe?: (call: ChannelCall<Pattern, MessageOf<Message>>, end: { reason: UnsubscribeReason }) => unknown
   // The first branch is only there to infer `Methods`. An intersection would too, but compiles three times slower.
   /** What subscribers may call. Default: nothing. */

@@ -130,6 +130,9 @@ export interface ClientOptions {
    * Asked before each attempt and each refresh. `null` or `undefined` connects without a token, as for a cookie.
    * `false` says that the user has signed out, and stops the client.
    * Default: none, which makes a plain client for any WebSocket server.
+   *
+   * Quotes, white space and `Bearer` around the token are removed. Tokens that name no user count as one user only if
+   * their claims are equal, apart from `iat`, `nbf`, `exp` and `jti`.
    */
   token?: (request: TokenRequest) => string | false | null | undefined | PromiseLike<string | false | null | undefined>
   /** The application's subprotocols. Default: none. */
@@ -137,7 +140,12 @@ export interface ClientOptions {
   /** A constructor or a factory. Default: `ws` in Node, the global `WebSocket` elsewhere. */
   WebSocket?: (new (url: string, protocols: string[]) => WebSocketLike)
     | ((url: string, protocols: string[]) => WebSocketLike)
-  /** What to use where the network will not carry a WebSocket. Default: nothing. */
+  /**
+   * What to use where the network will not carry a WebSocket. Default: nothing.
+   *
+   * The client switches after 4 s, or half of `connectTimeout` if that is less, so a slower handshake runs twice. It
+   * does not switch for a refused token.
+   */
   fallback?: Fallback
   backoff?: BackoffOptions
   /** The time allowed for `token()`, then again for the server's answer to an attempt or a refresh. Default: 15,000. */
@@ -202,11 +210,19 @@ export interface ChannelEvents<State = any, Data = any, Info = any> {
 export interface CallOptions {
   /** Milliseconds for the whole call or stream, any time offline included. It then is cancelled. Default: no limit. */
   timeout?: number
-  /** Cancels the call. */
+  /**
+   * Cancels the call, which fails with `FST_WS_AUTH_HUB_CANCELLED`. That error's `name` is `AbortError`, and its
+   * `cause` is the signal's reason.
+   */
   signal?: AbortSignalLike
   /**
    * Sends a call again after a dropped link, for up to two minutes. Its handler runs at most once.
    * A stream cannot have it. Default: `false`.
+   *
+   * While the broker's store is away, the call waits and holds up the calls behind it. After a reconnect that has not
+   * resumed, `call.others` includes the caller. A later try that is refused for a limit, a schema or an outage gives
+   * `OUTCOME_UNKNOWN`, as does a token that expires just before the handler starts. A `socket.close` counts as a
+   * dropped link, unless its code is 4401 or 4403.
    */
   retry?: boolean
   /** Strings for the server's `call.meta`, such as a `traceparent`. At most 2,048 bytes as JSON. */
@@ -244,6 +260,10 @@ export interface ClientChannel<State = any, Data = any, Info = any> extends Clie
 
 /** Iteration takes messages one at a time, across reconnects. It ends at `close()`, and throws a final error. */
 export interface Client extends AsyncIterable<Message> {
+  /**
+   * It can be ahead of an event, because the client finishes a change before it emits. So a listener may call any
+   * method.
+   */
   readonly state: ClientState
   /** What carries the open connection, or carried the last one. It is `http` only with the option `fallback`. */
   readonly transport: 'websocket' | 'http'

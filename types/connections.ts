@@ -9,6 +9,8 @@ type TargetValue = Scalar | null | undefined
 /**
  * Keys are ANDed and an array is ORed. The keys are those of `claims`, and `room`, `route`, `connection` and `issuer`.
  * An empty target, an empty array and a missing value match nobody. With `isolate`, a target must name that key.
+ *
+ * A `''` or an object as a value matches nobody too. A `route` includes its prefix.
  */
 export type Target = ByName<
   GroupName | 'room' | 'route' | 'connection' | 'issuer',
@@ -22,11 +24,19 @@ export interface Connection {
   /** The current identity; it follows refreshes. */
   readonly identity: Identity
   readonly socket: WebSocket
-  /** Strings leave as text, bytes as binary, anything else as JSON. */
+  /**
+   * Strings leave as text, bytes as binary, anything else as JSON.
+   *
+   * It throws for `undefined`, a Blob, or a value that JSON cannot hold. It copies the bytes, so you may reuse a buffer
+   * at once.
+   */
   send (data: unknown): void
   /**
    * Takes effect at once without a policy. With one, the connection stays in the room only while its identity passes.
-   * Rejects when the policy or `limits.maxRooms` refuses.
+   * Rejects when the policy or `limits.maxRooms` refuses. A failure that you do not await is logged.
+   *
+   * Joining again replaces the room's policy only if you give a new one. During a refresh, the new identity must pass
+   * the policy too. On a closed connection, a join with a policy rejects, and one without does nothing.
    */
   join (room: Scalar, options?: { policy?: Policy }): Promise<void>
   leave (room: Scalar): void
@@ -88,7 +98,12 @@ export interface Member {
 /** All the subscribers of one channel. */
 export interface Channel<Data = unknown> extends ChannelSelection<Data> {
   readonly name: string
-  /** One entry per user, over all connections and nodes. It is empty for a channel without `presence`. */
+  /**
+   * One entry per user, over all connections and nodes. It is empty for a channel without `presence`.
+   *
+   * It asks every live node, and rejects if the broker is unavailable. It leaves out users whose node has shut down,
+   * until they are back. Equal user ids of two issuers are two members.
+   */
   members (): Promise<Member[]>
 }
 

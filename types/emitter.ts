@@ -14,7 +14,12 @@ export interface EmitterOptions {
   log?: BrokerSender['log']
 }
 
-/** Sends to an app's connections from a process that has none. */
+/**
+ * Sends to an app's connections from a process that has none.
+ *
+ * Its `revoke` lasts for good without `until`, whatever the app's `maxTokenLifetime` is. A selection's `local()` is
+ * empty. It is no node: it reads no messages, and nobody waits for it.
+ */
 export interface Emitter extends Pick<WsAuth, 'to' | 'all' | 'channel' | 'within' | 'revoke'> {
   /** The hub at this declared URL, prefix included. */
   hub<Events extends HubContract<Events> = UntypedContract> (url: string): Hub<Events>

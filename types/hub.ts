@@ -17,8 +17,12 @@ export interface HubClient<Events extends HubContract<Events> = UntypedContract>
   /** Runs the client's handlers for `event`. */
   send<Name extends keyof Events & string> (event: Name, ...args: Parameters<Events[Name]>): void
   /**
-   * Runs the client's handler for `event`, and resolves to what it returns, which is not validated.
-   * Rejects if the handler fails, the connection is closed, or `clientResultTimeout` passes.
+   * Runs the client's handler for `event`, and resolves to what it returns, which is not validated. Rejects if the
+   * handler fails, the connection is closed, or `clientResultTimeout` passes. For a client on another node, the
+   * broker's `answerTimeout` also ends the wait.
+   *
+   * While the server waits, that client's next call may start. Its unanswered `invoke`s count against
+   * `maxPendingCalls`.
    */
   invoke<Name extends keyof Events & string> (
     event: Name,
@@ -99,7 +103,11 @@ export interface HubLimits extends Limits, CallLimits {
 /** As for `JSON.stringify` and `JSON.parse`. They see each argument, result and stream item of JSON clients. */
 export interface HubJson {
   replacer?: (this: any, key: string, value: any) => unknown
-  /** Runs before the schemas. If it throws, the call fails. */
+  /**
+   * Runs before the schemas. If it throws, the call fails.
+   *
+   * From Node 22 on, `context.source` has a number's exact digits.
+   */
   reviver?: (this: any, key: string, value: any, context?: { source?: string }) => unknown
 }
 
@@ -116,19 +124,38 @@ export interface HubOptions<
 > {
   /** Who may negotiate, connect and refresh. Default: the plugin's `defaultPolicy`. */
   policy?: Policy
-  /** What clients may call. Names ignore case. Default: none. */
+  /**
+   * What clients may call. Names ignore case. Default: none.
+   *
+   * A client's next call waits while over half of `maxBufferedBytes` is unsent. The `send` calls of a client that has
+   * left stop after `handshakeTimeout`, when its token ends, or when a `close` or a `reauthorize` names it.
+   */
   methods?: UntypedContract extends Methods
     ? InferredMethods<Events, Schemas>
     : { [Name in keyof Methods]: HubHandler<Events, Methods[Name]> | HubMethod<Events, Methods[Name]> }
   /** Wraps each call that has passed its schemas and its policy. Default: none. */
   around?: Around<HubCall<Events> & Call>
-  /** Offers MessagePack beside JSON. Needs the package @msgpack/msgpack. Default: `false`. */
+  /**
+   * Offers MessagePack beside JSON. Needs the package @msgpack/msgpack. Default: `false`.
+   *
+   * A method gets a map as an object with text keys, and an object's keys leave as text. A typed array or an
+   * `ArrayBuffer` leaves as binary, and a `BigInt` past 64 bits as text. Other values leave as in JSON, without a
+   * `__proto__` field.
+   */
   messagePack?: boolean
   /** For values that JSON has no type for. Default: plain JSON. */
   json?: HubJson
-  /** No call runs before it has finished. A `HubError` closes with 4403 and its message; any other throw with 1011. */
+  /**
+   * No call runs before it has finished. A `HubError` closes with 4403 and its message; any other throw with 1011.
+   *
+   * It runs again when the connection moves to another tenant. Its `signal` aborts then, and at the close.
+   */
   onConnected?: (call: HubCall<Events>) => unknown
-  /** Runs once for each connection whose `onConnected` succeeded. */
+  /**
+   * Runs once for each connection whose `onConnected` succeeded.
+   *
+   * `app.close()` waits for it before it closes the plugins that were registered ahead of the hub.
+   */
   onDisconnected?: (call: HubCall<Events>, close: { code: number, reason: string }) => unknown
   /** Milliseconds between the protocol's own pings. Default: 15,000, half of what clients wait. */
   keepAliveInterval?: number

@@ -9,7 +9,12 @@ export interface Claims extends RegisteredClaims {
 /** Compared as a whole, case-sensitive string: `42` equals `'42'`. */
 export type Scalar = string | number | boolean
 
-/** Where a group key's values are: a claim's name (exact, then as a dotted path), a path, or a function. */
+/**
+ * Where a group key's values are: a claim's name (exact, then as a dotted path), a path, or a function.
+ *
+ * A value is a string, a number, a boolean or an array of them. Objects, empty strings and numbers past 2^53 are
+ * ignored. If a function throws, the caller gets 401.
+ */
 export type ClaimSource = string | readonly string[] | ((payload: Claims) => unknown)
 
 /** Group key → where its values are in the token. */
@@ -34,6 +39,8 @@ export interface Identity {
 /**
  * Gives a payload, or `undefined` when its credential was not presented.
  * `null`, `false` and a throw with a 4xx `statusCode` refuse.
+ *
+ * Any other throw gives 503. If the payload has `exp`, the connection closes then. An `iat` must be in seconds.
  */
 export type Scheme =
   (request: FastifyRequest) => Claims | undefined | null | false | Promise<Claims | undefined | null | false>

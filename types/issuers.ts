@@ -10,10 +10,19 @@ export interface IntrospectionOptions {
   clientSecret: string
   /** Default: the discovery document's `introspection_endpoint`. */
   url?: string
-  /** Milliseconds for which an answer is used again. Default: 10,000. */
+  /**
+   * Milliseconds for which an answer is used again. Default: 10,000.
+   *
+   * The cache holds about 8 MB of answers, and 256 kB more for refused tokens. It holds a hash of each token, never the
+   * token.
+   */
   cacheMaxAge?: number
 }
 
+/**
+ * Options of `addBackChannelLogout`. One of the issuer's keys must have signed the logout token. Encrypted tokens, and
+ * those signed with the client's secret, are not supported.
+ */
 export interface BackChannelLogoutOptions {
   /** The client IDs that logout tokens are sent to. Default: each issuer's `audience` and `introspection.clientId`. */
   audience?: string | readonly string[]
@@ -54,7 +63,11 @@ export interface IssuerOptions {
   algorithms?: readonly string[]
   /** The `typ` header that tokens must have, such as `'at+jwt'`. Default: `JWT`, `at+jwt` or none. */
   tokenType?: string | readonly string[]
-  /** Top-level claims to check once the signature holds; a mismatch is a 401. Default: `cnf` must be absent. */
+  /**
+   * Top-level claims to check once the signature holds; a mismatch is a 401. Default: `cnf` must be absent.
+   *
+   * Values compare with `===`. If a proxy checks DPoP or mTLS proofs, admit such tokens with `{ cnf: () => true }`.
+   */
   match?: Readonly<Record<string, ClaimMatch>>
   /** Extends and overrides the plugin's `claims` for this issuer. */
   claims?: ClaimSources

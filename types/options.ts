@@ -63,11 +63,14 @@ export interface Limits {
    * Default: 1,000.
    *
    * The socket that has waited longest gives way, or one of an address that holds over a tenth of the places. If none
-   * can, the new upgrade gets 503. Waiting sockets do not count toward `maxConnections`. A flood from many addresses
-   * can push out a slow client, but not an upgrade that brings its token.
+   * can, the new upgrade gets 503. Waiting sockets do not count toward `maxConnections`.
    */
   maxWaitingSockets?: number
-  /** Bytes that such a socket may send up to the end of the message with its token; past it, 1009. Default: 16 KiB. */
+  /**
+   * Bytes that such a socket may send up to the end of the message with its token; past it, 1009. Default: 16 KiB.
+   *
+   * On Bun, an unfinished first message is bounded by `maxPayload` instead.
+   */
   maxFirstMessageBytes?: number
   /** Per connection; past it, `join` rejects. Default: 1,000. */
   maxRooms?: number
@@ -89,7 +92,19 @@ export interface HeartbeatOptions {
 export type OriginCheck = (origin: string, request: FastifyRequest) => boolean | Promise<boolean>
 
 export interface WsAuthOptions {
-  /** Options for @fastify/jwt, which the plugin then registers. Default: the app's own @fastify/jwt. */
+  /**
+   * Options for @fastify/jwt, which the plugin then registers. Default: the app's own @fastify/jwt.
+   *
+   * `verify.maxAge` is in seconds, and needs `iat`. `verify.clockTolerance` is in milliseconds.
+   *
+   * `verify.extractToken` is tried last, and counts as a cookie for `origins`. It must read `request.query`, because
+   * the URL may be redacted. `verify.onlyCookie` turns off the header, the subprotocol and the query, unless
+   * `tokenFrom` turns them on.
+   *
+   * If `trusted` or a `secret` function throws, the caller gets 401, or 503 if that is the error's `statusCode`. A
+   * `secret` function is called twice for a token that is padded with `=`. `formatUser` must not throw: after an async
+   * `trusted`, that is an unhandled rejection.
+   */
   jwt?: FastifyJWTOptions
   /** Picks one of the app's namespaced @fastify/jwt instances. */
   jwtNamespace?: string
@@ -97,14 +112,32 @@ export interface WsAuthOptions {
   issuers?: readonly IssuerOptions[]
   /** API keys and the like, tried in order before tokens. Default: none. */
   schemes?: Readonly<Record<string, Scheme>>
-  /** Options for @fastify/websocket, which the plugin registers unless the app has. */
+  /**
+   * Options for @fastify/websocket, which the plugin registers unless the app has.
+   *
+   * With `perMessageDeflate`, a broadcast is compressed once for each window size, on the event loop. ws compresses
+   * these for each socket instead: a message above 1 MiB, a Blob and a fragmented message.
+   *
+   * ws answers 400 to an offer that conflicts with your `serverMaxWindowBits` or `clientMaxWindowBits`. On an unguarded
+   * route, it does so for `serverNoContextTakeover: false` too.
+   */
   websocket?: WebsocketPluginOptions
   tokenFrom?: TokenFrom
   /** Extends and overrides the default keys `user`, `role` and `scope`. */
   claims?: ClaimSources
-  /** Keys of `claims`, or raw claim names, that every token must have. Default: none. */
+  /**
+   * Keys of `claims`, or raw claim names, that every token must have. Default: none.
+   *
+   * `null`, `''` and `[]` count as missing; `false` and `0` do not. The list also applies to the payloads of schemes.
+   */
   requiredClaims?: readonly string[]
-  /** Runs after `requiredClaims` and before policies and groups. It cannot move the expiry. */
+  /**
+   * Runs after `requiredClaims`, and before policies and groups. It cannot change the expiry, the issuer or
+   * `request.user`.
+   *
+   * It may run more than once for a token, and never runs for an anonymous caller. If it drops the user or a required
+   * group key, the caller gets 401.
+   */
   transformClaims?: TransformClaims
   /**
    * The key of `claims` that names the tenant.
@@ -118,17 +151,35 @@ export interface WsAuthOptions {
   maxTokenLifetime?: number
   /** Named policies. With neither this nor `resolvePolicy`, a name means that role. */
   policies?: ByName<PolicyName, Policy>
-  /** Gives the policy for a name that is not in `policies`, or `undefined`. */
+  /**
+   * Gives the policy for a name that is not in `policies`, or `undefined`.
+   *
+   * It must be synchronous, and its answers are cached.
+   */
   resolvePolicy?: (name: string) => Policy | undefined
   /** For WebSocket routes that name none; `false` makes protection opt-in. Default: `'authenticated'`. */
   defaultPolicy?: Policy | false
-  /** The pages that may connect. Default: any page with a token of its own; cookies only from the server's origin. */
+  /**
+   * The pages that may connect. Default: any page with a token of its own; cookies only from the server's origin.
+   *
+   * A function admits only by giving `true`; a throw gives 403, or 503 for an outage. Without `origins`, an anonymous
+   * caller from another site's page fails every `ip` and `check`.
+   */
   origins?: string | RegExp | OriginCheck | ReadonlyArray<string | RegExp>
+  /** The server's pings, or `false` for none. They never drop a socket that you have paused. */
   heartbeat?: HeartbeatOptions | false
   limits?: Limits
-  /** Milliseconds, up to 1,000, that a socket's writes may wait to share one system call. Default: 0. */
+  /**
+   * Milliseconds, up to 1,000, that a socket's writes may wait to share one system call. Default: 0.
+   *
+   * It applies to hubs too. A close does not wait, nor does a socket with 64 KiB waiting. The callback of `socket.send`
+   * does wait.
+   */
   coalesce?: number
-  /** Milliseconds that `app.close()` waits for calls, closing handshakes and hubs' `onDisconnected`. Default: 3,000. */
+  /**
+   * Milliseconds that `app.close()` waits for calls, closing handshakes, `onUnsubscribe` and hubs' `onDisconnected`,
+   * all together. A drain waits as long for each connection's calls. Default: 3,000.
+   */
   shutdownTimeout?: number
   /** Default: in-process. */
   broker?: Broker
@@ -141,6 +192,9 @@ export interface Protocol {
   /**
    * Finds the token in the first message of a socket whose upgrade brought no credential.
    * Default: such an upgrade is judged at once.
+   *
+   * A message with no token counts as a missing token. If this throws, or no message comes within `handshakeTimeout`,
+   * the socket closes with 4401. A refusal's close reason is the error's code, and `onDenied` is not called.
    */
   tokenFrom?: (firstMessage: Buffer, isBinary?: boolean) => string | null | undefined
   /** Translates the plugin's close codes for the library's client. Default: they stay as they are. */

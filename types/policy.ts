@@ -4,6 +4,10 @@ import type { PolicyName } from './register.js'
 
 export interface PolicyContext<Resource = any> {
   identity: Identity
+  /**
+   * In a refresh or a `reauthorize`, this is a stand-in that shows the new identity. So use `request.raw` as the key of
+   * a `WeakMap`.
+   */
   request: FastifyRequest
   /** What `authorize` was given; a room's name; a channel's params; a method's arguments. */
   resource: Resource
@@ -33,7 +37,13 @@ export interface PolicyRules<Resource = any> {
   check?: PolicyCheck<Resource>
   /** Lets the other fields judge a caller with no token. Default: `false`. */
   allowAnonymous?: boolean
-  /** Sends this policy's own HTTP refusal. It cannot admit the caller. */
+  /**
+   * Sends this policy's own HTTP refusal. It cannot admit the caller.
+   *
+   * It may send, return a payload, redirect or call `reply.callNotFound()`; if it sends nothing, the usual refusal goes
+   * out. `request.identity` is not set yet. Of nested policies the innermost one's runs, but never that of a part of
+   * `anyOf`.
+   */
   onDenied?: (request: FastifyRequest, reply: FastifyReply) => unknown
 }
 

@@ -62,6 +62,10 @@ export interface FirebaseOptions extends PresetOverrides {
   anonymousSignIns?: boolean
 }
 
+/**
+ * Tokens for the project's OAuth clients are refused. To admit one such client, add `match: { client_id: (id) => id ===
+ * undefined || id === trusted }`.
+ */
 export interface SupabaseOptions extends PresetOverrides {
   /** The project's URL, such as `https://abcdefgh.supabase.co`, or its custom domain. */
   url: string

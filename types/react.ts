@@ -7,7 +7,13 @@ export interface UseChannelOptions<Message = any, State = any> {
    * It may be a new function at each render. Default: messages do not change `state`.
    */
   reduce?: (state: State, data: Message) => State
-  /** Called with each message, once the `state` before it has rendered. It may be a new function at each render. */
+  /**
+   * Called with each message, once the `state` before it has rendered. It may be a new function at each render.
+   *
+   * It may not yet see what `reduce` has made of the last messages. If it or `reduce` throws, later messages still
+   * arrive, and the error goes to the client's `error` listeners; it is uncaught if there are none or the message had
+   * to wait.
+   */
   onMessage?: (data: Message) => void
 }
 

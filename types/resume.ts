@@ -1,7 +1,15 @@
 export interface ResumeOptions {
-  /** How long a client may be away, in milliseconds. Default: 120,000. */
+  /**
+   * How long a client may be away, in milliseconds. Default: 120,000.
+   *
+   * It counts from when the link stopped carrying messages, even if nobody noticed at once.
+   */
   window?: number
-  /** The memory that each node may use for recent messages. Default: 64 MiB. */
+  /**
+   * The memory that each node may use for recent messages. Default: 64 MiB.
+   *
+   * Three quarters of it hold messages, at their size plus about 300 bytes each.
+   */
   maxBytes?: number
 }
 

@@ -2,11 +2,18 @@
 export interface StoreOptions {
   /** Nodes with the same prefix form one app; others in the same store never meet them. Default: `'default'`. */
   prefix?: string
-  /** How long a call waits for the store before it rejects, and a silent link until it is replaced. Default: 5,000. */
+  /**
+   * How long a call waits for the store before it rejects, and a silent link until it is replaced. Default: 5,000.
+   *
+   * An idle link is silent for up to half of it, so a pause of the store for the other half can end the link.
+   */
   timeout?: number
   /**
    * How long `count`, `reauthorize` and the like wait for a node that is alive. Keep it above
    * `limits.handshakeTimeout`. Default: 15,000.
+   *
+   * It also bounds how long a backlog waits for a slow node. That wait ends sooner if the node has read nothing for 60%
+   * of `timeout`, or if the queue is over half full and grows.
    */
   answerTimeout?: number
   /**
@@ -23,7 +30,13 @@ export interface StoreOptions {
    * A node that boots in that time waits it out. `0` does not wait. Default: 2,000.
    */
   recoveryWindow?: number
-  /** Bytes that may wait on this node for the store; past it, sends to other nodes are dropped. Default: 32 MiB. */
+  /**
+   * Bytes that may wait on this node for the store; past it, sends to other nodes are dropped. Default: 32 MiB.
+   *
+   * Once it is half full, one target may use half of what is left, so a flood loses only its own messages. The targets
+   * of dropped sends are noted in a reserve of the same size (at least 8 MiB), which commands use too. If that is full,
+   * or a dropped command is over a quarter of the queue, the other nodes close all their connections.
+   */
   maxQueuedBytes?: number
   /** Entries that the store's log keeps; each holds one or more messages. Default: 100,000. */
   maxStreamEntries?: number
