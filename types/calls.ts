@@ -87,5 +87,6 @@ export interface Method<Context, Schemas = unknown, More extends unknown[] = [],
    * Default: worked out where that is certain.
    */
   returns?: 'value' | 'stream'
+  /** What it returns is the reply, or a stream. A `toJSON` method of that value must not be `async`. */
   handler: (call: Context, ...args: [...ArgumentsOf<Schemas>, ...More]) => unknown
 }

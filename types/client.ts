@@ -155,6 +155,8 @@ export interface ClientOptions {
   /**
    * Reconnects after this long without a message or a heartbeat; `Infinity` never does.
    * Default: the server's heartbeat interval plus its timeout, or `Infinity` if it sends none.
+   *
+   * The client may notice up to 25% later.
    */
   idleTimeout?: number
   /** Messages that `send()` holds while offline; past it, it throws. Default: 1,000. */
@@ -163,7 +165,7 @@ export interface ClientOptions {
   maxUnread?: number
   /**
    * Asked before each automatic reconnect; `false` stops the client. `failures` counts the closes since the last
-   * stable connection, this one included. Default: always reconnect.
+   * stable connection, this one included. It cannot make a client go on that would stop. Default: always reconnect.
    */
   shouldReconnect?: (close: Disconnect & { failures: number }) => boolean
   /** Aborts the client for good. */

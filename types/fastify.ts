@@ -12,9 +12,9 @@ declare module 'fastify' {
   }
 
   interface FastifyRequest {
-    /** Set once the route's policy has passed; `null` on a route with no policy. */
+    /** Set once the route's policy has passed; `null` on an unguarded route. */
     identity: Identity
-    /** Set in the WebSocket handler of a route with a policy; `null` elsewhere. */
+    /** Set in the WebSocket handler of a guarded route; `null` elsewhere. */
     wsConnection: Connection
   }
 

@@ -40,7 +40,8 @@ export interface Identity {
  * Gives a payload, or `undefined` when its credential was not presented.
  * `null`, `false` and a throw with a 4xx `statusCode` refuse.
  *
- * Any other throw gives 503. If the payload has `exp`, the connection closes then. An `iat` must be in seconds.
+ * Any other throw gives 503. If the payload has `exp`, the connection closes then. An `iat` must be in seconds: after
+ * `revoke({ user })`, a payload whose `iat` is over a day ahead is refused like one with none.
  */
 export type Scheme =
   (request: FastifyRequest) => Claims | undefined | null | false | Promise<Claims | undefined | null | false>

@@ -10,7 +10,7 @@ import type { ResumeOptions } from './resume.js'
 
 /** Where a token may travel. The first carrier found decides, in this order. */
 export interface TokenFrom {
-  /** `Authorization: Bearer`. Default: `true`. */
+  /** `Authorization: Bearer`. A JWT with no `Bearer` counts only if there is no other credential. Default: `true`. */
   header?: boolean
   /** An entry `bearer.<token>`, or one shaped like a JWT. Default: `true`. */
   subprotocol?: boolean
@@ -18,7 +18,11 @@ export interface TokenFrom {
   query?: string | false
   /** The query parameter for tickets. Default: `'ws_ticket'`. */
   ticket?: string | false
-  /** A cookie. Default: the one that @fastify/jwt was given, if any. */
+  /**
+   * A cookie. Default: the one that @fastify/jwt was given, if any.
+   *
+   * If it comes twice, only the first counts. `jwt.cookie.signed` needs @fastify/cookie with a secret.
+   */
   cookie?: string | false
 }
 
