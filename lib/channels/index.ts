@@ -26,7 +26,8 @@ export type { Channel, ChannelSelection, Member } from '../../types/connections.
  * app.wsAuth.channel('doc/42').send({ text })
  */
 export function addChannel<
-  const Pattern extends string, const Schemas, Methods = unknown, Message = unknown, State = unknown, Info = unknown
+  const Pattern extends string, const Schemas = Record<string, unknown>, Methods = unknown, Message = unknown,
+  State = unknown, Info = unknown
 > (
   app: AnyApp, pattern: Pattern, options: ChannelOptions<NoInfer<Pattern>, Schemas, Methods, Message, State, Info>
 ): ChannelType<Pattern, ShapeFrom<Methods, Message, State, Info>> & void {

@@ -145,3 +145,10 @@ export function untyped (anyClient: any) {
   const { state } = useChannel<number, number>(anyClient, 'any', { reduce: (sum, n) => sum + n })
   typeOf(state).is<number | undefined>(true)
 }
+
+// With no `args` on any method, there are no schemas to infer.
+export const plain = addChannel(app, 'plain/:id', {
+  policy: 'member',
+  methods: { size: (call, text: string) => call.params.id.length + text.length }
+})
+typeOf(connect<typeof plain>('/ws').channel('plain/1').call('size', 'a')).is<Promise<number>>(true)
