@@ -63,8 +63,8 @@ export interface FirebaseOptions extends PresetOverrides {
 }
 
 /**
- * Tokens for the project's OAuth clients are refused. To admit one such client, add `match: { client_id: (id) => id ===
- * undefined || id === trusted }`.
+ * Tokens for the project's OAuth clients are refused. To admit one such client, add
+ * `match: { client_id: (id) => id === undefined || id === trusted }`.
  */
 export interface SupabaseOptions extends PresetOverrides {
   /** The project's URL, such as `https://abcdefgh.supabase.co`, or its custom domain. */

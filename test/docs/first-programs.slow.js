@@ -1,21 +1,39 @@
-// Runs the program at the top of each page about access. Only its port and its provider are replaced.
+// Runs the program at the top of a page. Only its port, its provider and its timers are replaced.
+import { HubConnectionBuilder } from '@microsoft/signalr'
 import Fastify from 'fastify'
+import { connect as connectClient } from 'fastify-ws-auth/client'
 import t from 'tap'
 import { secret, sign } from '../helpers/app.js'
 import { audience, createKey, startKeyServer } from '../helpers/oidc-keys.js'
 import { open } from '../helpers/peer.js'
+import { redisServer, startRedis } from '../helpers/redis.js'
 import { sampleRunner } from './run-sample.js'
 
-async function start (t, page, title, { plugin = (wsAuth) => wsAuth, log } = {}) {
+const next = (emitter, event) => new Promise((resolve) => emitter.on(event, resolve))
+
+async function start (t, page, title, { plugin = (wsAuth) => wsAuth, log, env } = {}) {
   const app = Fastify()
   t.teardown(() => app.close())
   const listen = app.listen.bind(app)
   app.listen = () => listen({ port: 0, host: '127.0.0.1' })
-  const load = async (name) => ({ default: name === 'fastify' ? () => app : plugin((await import(name)).default) })
-  await sampleRunner(page)(title, 0, { load, console: { log }, process: { env: { JWT_SECRET: secret } } })
+  async function load (name) {
+    if (name === 'fastify') return { default: () => app }
+    return name === 'fastify-ws-auth' ? { default: plugin((await import(name)).default) } : import(name)
+  }
+  let tick
+  const setInterval = (callback) => { tick = callback }
+  const process = { env: { JWT_SECRET: secret, ...env } }
+  await sampleRunner(page)(title, 0, { load, setInterval, process, console: { log } })
 
   const { port } = app.server.address()
   return {
+    port,
+    tick,
+    client (path, claims) {
+      const client = connectClient(`ws://127.0.0.1:${port}${path}`, { token: () => sign(claims) })
+      t.teardown(() => client.abort())
+      return client
+    },
     connect: (path, token) => open(`ws://127.0.0.1:${port}${path}`, { protocols: ['chat', `bearer.${token}`] }),
     async post (url, token) {
       const headers = token ? { authorization: `Bearer ${token}` } : {}
@@ -59,4 +77,53 @@ t.test('lifecycle: a logout closes the socket, and its token is refused', async 
   t.equal(await post('/logout', token), 200)
   t.equal((await peer.closed).code, 4401)
   t.equal(await post('/logout', token), 401)
+})
+
+t.test('sending: an admin hears who has arrived', async (t) => {
+  const { connect } = await start(t, 'sending.md', 'Sending')
+  const admin = await connect('/ws', sign({ sub: 'alice', roles: ['admin'] }))
+  const guest = await connect('/ws', sign({ sub: 'bob' }))
+  t.strictSame(await guest.drain(), ['hello bob'])
+  t.strictSame(await admin.drain(), ['hello alice', '{"arrived":"alice"}', '{"arrived":"bob"}'])
+})
+
+t.test('channels: a reader gets the state and an edit, and a stranger gets neither', async (t) => {
+  const { client } = await start(t, 'channels.md', 'Channels')
+  const reader = client('/ws', { sub: 'bob' }).channel('doc/42')
+  const message = next(reader, 'message')
+  t.strictSame((await next(reader, 'subscribed')).state, { text: 'Hello' })
+  t.equal(await client('/ws', { sub: 'alice', roles: ['editor'] }).channel('doc/42').call('edit', 'Bye'), 'saved')
+  t.strictSame(await message, { text: 'Bye' })
+  t.equal((await next(client('/ws', { sub: 'eve' }).channel('doc/42'), 'unsubscribed')).code, 'FST_WS_AUTH_FORBIDDEN')
+})
+
+t.test('resuming: a client gets what was sent between two links', async (t) => {
+  const { client, tick } = await start(t, 'resuming.md', 'Resuming')
+  const reader = client('/news', { sub: 'alice' })
+  await next(reader, 'open')
+  reader.reconnect()
+  tick()
+  t.equal((await next(reader, 'open')).resumed, true)
+  t.match(await reader.next(), /^"\d{4}-/)
+})
+
+t.test('hubs: a member calls a method, and an admin gets the alert', async (t) => {
+  const { port, tick } = await start(t, 'hubs.md', 'Hubs')
+  const accessTokenFactory = () => sign({ sub: 'alice', roles: ['member', 'admin'] })
+  const chat = new HubConnectionBuilder().configureLogging('none')
+    .withUrl(`http://127.0.0.1:${port}/chat`, { accessTokenFactory }).build()
+  const alert = next(chat, 'Alert')
+  await chat.start()
+  t.equal(await chat.invoke('echo', 'hello'), 'hello')
+  tick()
+  t.equal(await alert, 'disk full')
+  await chat.stop()
+})
+
+t.test('scaling: a send on one node reaches the other', { skip: redisServer.skip }, async (t) => {
+  const env = { REDIS_URL: (await startRedis(t)).url }
+  const [one, other] = await Promise.all([0, 1].map(() => start(t, 'scaling.md', 'Scaling', { env })))
+  const alice = await one.connect('/ws', sign({ sub: 'alice' }))
+  await other.connect('/ws', sign({ sub: 'bob' }))
+  t.strictSame([await alice.next(), await alice.next()], ['alice is here', 'bob is here'])
 })
