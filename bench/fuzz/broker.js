@@ -67,7 +67,7 @@ function reachesAdmin (selector) {
   return hub === undefined && isChosen && isKept
 }
 
-/** What the admin should get, by docs/redis-format.md. */
+/** What the admin should get, by docs/design/redis-format.md. */
 function expectedOf (body) {
   const messages = []
   let selector

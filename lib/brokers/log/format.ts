@@ -1,5 +1,5 @@
-// The bodies of entries and the records, which are alike in every store. docs/redis-format.md describes them, and
-// nodes of other releases read them too.
+// The bodies of entries and the records, which are alike in every store. docs/design/redis-format.md describes them,
+// and nodes of other releases read them too.
 import type { Revocation } from '../../../types/broker.js'
 import { withTenant } from '../../core/identity/revocations.js'
 import { isRecord } from '../../support/expect.js'

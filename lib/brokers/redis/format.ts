@@ -1,4 +1,4 @@
-// Redis's keys, stream ids and entry fields, as docs/redis-format.md describes them. Other releases read them too.
+// Redis's keys, stream ids and entry fields, as in docs/design/redis-format.md. Other releases read them too.
 import { FORMAT, sortable } from '../log/format.js'
 import type { Entry, EntrySender, IdOrder, UnreadableEntry } from '../log/store.js'
 
