@@ -7,7 +7,7 @@ export const VERSION = '0.3.0'
 
 export function refuseOtherVersion (other = 'an earlier one'): never {
   throw new errors.FST_WS_AUTH_INCOMPATIBLE(
-    `two versions are loaded, ${VERSION} and ${other}, and they cannot serve one app together; ` +
+    `two versions are loaded, ${VERSION} and ${other}, and they cannot run in one process; ` +
     'find them with "npm ls fastify-ws-auth", and keep one'
   )
 }
