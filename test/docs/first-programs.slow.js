@@ -3,13 +3,12 @@ import { HubConnectionBuilder } from '@microsoft/signalr'
 import Fastify from 'fastify'
 import { connect as connectClient } from 'fastify-ws-auth/client'
 import t from 'tap'
+import { queueOf } from '../channels/helpers.js'
 import { secret, sign } from '../helpers/app.js'
 import { audience, createKey, startKeyServer } from '../helpers/oidc-keys.js'
 import { open } from '../helpers/peer.js'
 import { redisServer, startRedis } from '../helpers/redis.js'
 import { sampleRunner } from './run-sample.js'
-
-const next = (emitter, event) => new Promise((resolve) => emitter.on(event, resolve))
 
 async function start (t, page, title, { plugin = (wsAuth) => wsAuth, log, env } = {}) {
   const app = Fastify()
@@ -90,20 +89,21 @@ t.test('sending: an admin hears who has arrived', async (t) => {
 t.test('channels: a reader gets the state and an edit, and a stranger gets neither', async (t) => {
   const { client } = await start(t, 'channels.md', 'Channels')
   const reader = client('/ws', { sub: 'bob' }).channel('doc/42')
-  const message = next(reader, 'message')
-  t.strictSame((await next(reader, 'subscribed')).state, { text: 'Hello' })
+  const message = queueOf(reader, 'message').next()
+  t.strictSame((await queueOf(reader, 'subscribed').next()).state, { text: 'Hello' })
   t.equal(await client('/ws', { sub: 'alice', roles: ['editor'] }).channel('doc/42').call('edit', 'Bye'), 'saved')
   t.strictSame(await message, { text: 'Bye' })
-  t.equal((await next(client('/ws', { sub: 'eve' }).channel('doc/42'), 'unsubscribed')).code, 'FST_WS_AUTH_FORBIDDEN')
+  const stranger = client('/ws', { sub: 'eve' }).channel('doc/42')
+  t.equal((await queueOf(stranger, 'unsubscribed').next()).code, 'FST_WS_AUTH_FORBIDDEN')
 })
 
 t.test('resuming: a client gets what was sent between two links', async (t) => {
   const { client, tick } = await start(t, 'resuming.md', 'Resuming')
   const reader = client('/news', { sub: 'alice' })
-  await next(reader, 'open')
+  await queueOf(reader, 'open').next()
   reader.reconnect()
   tick()
-  t.equal((await next(reader, 'open')).resumed, true)
+  t.equal((await queueOf(reader, 'open').next()).resumed, true)
   t.match(await reader.next(), /^"\d{4}-/)
 })
 
@@ -112,7 +112,7 @@ t.test('hubs: a member calls a method, and an admin gets the alert', async (t) =
   const accessTokenFactory = () => sign({ sub: 'alice', roles: ['member', 'admin'] })
   const chat = new HubConnectionBuilder().configureLogging('none')
     .withUrl(`http://127.0.0.1:${port}/chat`, { accessTokenFactory }).build()
-  const alert = next(chat, 'Alert')
+  const alert = queueOf(chat, 'Alert').next()
   await chat.start()
   t.equal(await chat.invoke('echo', 'hello'), 'hello')
   tick()
